@@ -1,0 +1,1 @@
+"""What every package builds on: input checks, safe files and compiled kernels."""

@@ -1,0 +1,102 @@
+"""Checks on what users pass in. Each error names the cause and the fix."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+
+_LAYOUTS = {
+    2: "[x, y, vx, vy] (x along-track, y radial)",
+    3: "[x, y, z, vx, vy, vz] (x along-track, y radial, z out of plane)",
+}
+
+
+def choice(what: str, name: object, valid: Iterable[str]) -> str:
+    """Return the valid name that `name` spells, in any letter case, or suggest the nearest."""
+    names = {option.lower(): option for option in valid}
+    listed = ", ".join(names.values())
+    if not isinstance(name, str):
+        raise TypeError(f"{what} must be a name, got {name!r}. Choose from: {listed}.")
+    key = name.strip().lower()
+    if key in names:
+        return names[key]
+    nearest = difflib.get_close_matches(key, names, n=1, cutoff=0.5)
+    hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+    raise ValueError(f"Unknown {what} {name!r}.{hint} Choose from: {listed}.")
+
+
+def no_unknown(what: str, unknown: Iterable[str], valid: Iterable[str]) -> None:
+    """Refuse leftover keyword arguments, with the nearest valid name."""
+    valid = list(valid)
+    for name in unknown:
+        meant = choice(what, name, valid)
+        raise ValueError(f"Unknown {what} {name!r}. Did you mean {meant!r}?")
+
+
+def number(what: str, value: Any, *, zero: bool = False) -> float:
+    """Return `value` as a finite float above zero, or at zero too if `zero`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{what} must be a number, got {value!r}.")
+    result = float(value)
+    if not math.isfinite(result) or result < 0 or (result == 0 and not zero):
+        least = "zero or more" if zero else "above zero"
+        raise ValueError(f"{what} must be finite and {least}, got {value}.")
+    return result
+
+
+def count(what: str, value: Any, *, least: int = 1) -> int:
+    """Return `value` as an int. `1e6` is a fine way to write one."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{what} must be a whole number, got {value!r}.")
+    whole: Any = value
+    if not math.isfinite(whole) or whole != int(whole) or whole < least:
+        raise ValueError(f"{what} must be a whole number of at least {least}, got {value}.")
+    return int(whole)
+
+
+def flag(what: str, value: Any) -> bool:
+    """Return `value` as a bool. The string "False" must not count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{what} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def floats(what: str, value: ArrayLike) -> Floats:
+    """Return a new float64 array of `value`, which must hold real numbers."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{what} must be a regular array of numbers, got {value!r}.") from None
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{what} must be an array of real numbers, got {value!r}.")
+    return array.astype(np.float64, order="C")
+
+
+def shaped(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """Return a new float64 array of exactly `shape`. Nothing is broadcast."""
+    array = floats(what, value)
+    if array.shape != shape:
+        raise ValueError(
+            f"{what} must have shape {shape}, one number per thrust axis, got shape {array.shape}."
+        )
+    return array
+
+
+def states(value: ArrayLike, dimensions: int, what: str = "state") -> Floats:
+    """Return one finite state, or an (n, ...) batch of them, as a new float64 array."""
+    array = floats(what, value)
+    size = 2 * dimensions
+    if array.ndim not in (1, 2) or array.shape[-1] != size:
+        raise ValueError(
+            f"A {what} of a game with dimensions={dimensions} has length {size}: "
+            f"{_LAYOUTS[dimensions]}. Got shape {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"The {what} holds NaN or infinity. Pass finite metres and m/s.")
+    return array

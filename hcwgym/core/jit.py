@@ -1,0 +1,110 @@
+"""numba, with a disk cache that cannot go stale and threads that survive a fork."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, overload
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+F = TypeVar("F", bound=Callable[..., Any])
+# One element of a structured array. Kernels read its fields as attributes.
+Record = Any
+
+
+@functools.cache
+def _file_digest(path: str) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()
+
+
+def _ingredients(function: Any, seen: dict[Any, bytes]) -> dict[Any, bytes]:
+    """Digest the source and constants of `function` and of every kernel that it calls."""
+    seen[function] = function.__qualname__.encode() + _file_digest(function.__code__.co_filename)
+    used = [function.__globals__.get(name) for name in function.__code__.co_names]
+    for item in used + [cell.cell_contents for cell in function.__closure__ or ()]:
+        if hasattr(item, "py_func"):
+            if item.py_func not in seen:
+                _ingredients(item.py_func, seen)
+        elif isinstance(item, int | float | str | tuple | np.generic | np.ndarray):
+            seen[function] += repr(item).encode()
+    return seen
+
+
+class _Cache(FunctionCache):
+    """numba's cache watches only a kernel's own file, and raises on a damaged or full disk."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        parts = [_file_digest(__file__), *_ingredients(self._py_func, {}).values()]
+        return sig, codegen.magic_tuple(), hashlib.sha256(b"".join(parts)).hexdigest()
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # whatever is wrong with the file, compiling again mends it
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        # Two processes that save at once could otherwise give different keys one file name.
+        key = repr(self._index_key(sig, data.codegen)).encode()
+        stem = f"{self._impl.filename_base}.{hashlib.sha256(key).hexdigest()[:16]}"
+        self._cache_file._data_name_pattern = stem + ".{number:d}.nbc"
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+@overload
+def kernel(function: F, /) -> F: ...
+@overload
+def kernel(**options: Any) -> Callable[[F], F]: ...
+def kernel(function: Any = None, /, **options: Any) -> Any:
+    """Compile a function with numba, and cache it where some folder is writable.
+
+    Kernels cannot allocate, which spares them reference counting. Python passes in their outputs.
+    """
+    if function is None:
+        return functools.partial(kernel, **options)
+    compiled = numba.njit(**{"error_model": "numpy", "_nrt": False, **options})(function)
+    with contextlib.suppress(RuntimeError):  # numba found no writable folder
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+# Held while numba's threads work: its fallback thread pool aborts if entered twice at once.
+_threads = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    # GNU OpenMP aborts in a forked child, so a child holds the lock for good and runs serially.
+    os.register_at_fork(after_in_child=lambda: _threads.acquire(blocking=False))
+
+
+def on_all_cores(work: Callable[..., None], least: int) -> Callable[..., None]:
+    """Turn the kernel `work(start, stop, *args)` into `run(count, *args)`.
+
+    `run` splits `range(count)` between numba's threads once `count` reaches `least`.
+    """
+
+    def split(count: int, parts: int, args: tuple[Any, ...]) -> None:
+        for part in numba.prange(parts):
+            index = np.int64(part)
+            work(index * count // parts, (index + 1) * count // parts, *args)
+
+    split.__qualname__ = f"{work.__module__}.{work.__name__}"  # a cache file of its own
+    threaded = kernel(parallel=True, _nrt=True)(split)
+
+    def run(count: int, *args: Any) -> None:
+        if count < least or not _threads.acquire(blocking=False):
+            return work(0, count, *args)
+        try:
+            parts = numba.get_num_threads()
+            return threaded(count, parts, args) if parts > 1 else work(0, count, *args)
+        finally:
+            _threads.release()
+
+    return run

@@ -1,0 +1,1 @@
+"""How the two satellites move, as kernels."""

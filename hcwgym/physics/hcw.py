@@ -1,0 +1,60 @@
+"""The Hill-Clohessy-Wiltshire equations, solved exactly for a held acceleration.
+
+With x along-track, y radial and mean motion n:
+
+    x'' = −2n y' + ax        y'' = 2n x' + 3n² y + ay        z'' = −n² z + az
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import kernel
+from hcwgym.physics.vectors import State, Vector
+
+FLOW_SIZE = 5
+
+
+def flow(n: float, t: ArrayLike) -> Floats:
+    """What `advance` needs for time `t`, along a new last axis.
+
+    That is n, t, and the first three integrals of cos(nt), in forms that hold at n = 0.
+    """
+    time = np.asarray(t, dtype=np.float64)
+    angle = n * time
+    first = time * np.sinc(angle / np.pi)
+    second = 0.5 * (time * np.sinc(angle / (2 * np.pi))) ** 2
+    small = np.abs(angle) < 0.1  # where angle − sin(angle) cancels
+    wide, square = np.where(small, 1.0, angle), angle**2
+    series = (1 - square / 20 * (1 - square / 42 * (1 - square / 72 * (1 - square / 110)))) / 6
+    third = time**3 * np.where(small, series, (wide - np.sin(wide)) / wide**3)
+    return np.stack([np.full_like(time, n), time, first, second, third], axis=-1)
+
+
+@kernel
+def advance(flow: Floats, state: State, push: Vector) -> State:
+    """The state after holding the acceleration `push` for the time of `flow`."""
+    n, t, first, second, third = flow[0], flow[1], flow[2], flow[3], flow[4]
+    (x, y, z), (vx, vy, vz) = state
+    ax, ay, az = push
+    cosine = 1.0 - n * n * second
+    radial = ay + 3.0 * n * n * y + 2.0 * n * vx
+    rise = first * vy + second * radial + 2.0 * n * third * ax
+    along = vx * t + ax * (4.0 * second - 1.5 * t * t) - 2.0 * n * (second * vy + third * radial)
+    position = x + along, y + rise, cosine * z + first * vz + second * az
+    velocity = (
+        vx + ax * t - 2.0 * n * rise,
+        cosine * vy + first * radial + 2.0 * n * second * ax,
+        cosine * vz + first * (az - n * n * z),
+    )
+    return position, velocity
+
+
+def matrices(n: float, t: ArrayLike) -> tuple[Floats, Floats]:
+    """Φ (..., 6, 6) and Γ (..., 6, 3), with which the 3D state after `t` is Φ state + Γ push."""
+    terms = np.moveaxis(flow(n, t), -1, 0)[..., None]
+    unit = np.eye(9)
+    plain = getattr(advance, "py_func", advance)  # numpy runs the kernel's own source
+    position, velocity = plain(terms, (unit[:3], unit[3:6]), unit[6:])
+    both = np.stack([*position, *velocity], axis=-2)
+    return both[..., :6], both[..., 6:]

@@ -1,0 +1,18 @@
+"""The paper's PD laws (Table I) and the waypoints of its four escape modes."""
+
+from hcwgym.core.jit import kernel
+
+# (kp in 1/s², kd in 1/s), the same on every axis.
+NOMINAL_GAINS = (1.0e-4, 2.0e-2)
+EVASIVE_GAINS = (5.0e-4, 4.4e-2)
+
+ESCAPE_MODES = ("climb", "descend", "brake", "accelerate")
+# (x, y) of each mode's waypoint, in keep-out radii. The paper gives none. Modes come in mirrored
+# pairs, so one value grid serves two. A higher orbit drifts back, and a lower one ahead.
+WAYPOINTS = ((-2.0, 5.0), (2.0, -5.0), (-7.0, 0.0), (7.0, 0.0))
+
+
+@kernel
+def pd(offset: float, speed: float, gains: tuple[float, float], limit: float) -> float:
+    """Saturated PD thrust on one axis, `offset` metres past a waypoint that is at rest."""
+    return min(max(-gains[0] * offset - gains[1] * speed, -limit), limit)
