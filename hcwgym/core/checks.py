@@ -83,7 +83,7 @@ def shaped(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
     array = floats(what, value)
     if array.shape != shape:
         raise ValueError(
-            f"{what} must have shape {shape}, one number per thrust axis, got shape {array.shape}."
+            f"{what} must have shape {shape}, one number per axis, got shape {array.shape}."
         )
     return array
 

@@ -7,6 +7,7 @@ import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, overload
 
 import numba
@@ -26,7 +27,10 @@ def _file_digest(path: str) -> bytes:
 def _ingredients(function: Any, seen: dict[Any, bytes]) -> dict[Any, bytes]:
     """Digest the source and constants of `function` and of every kernel that it calls."""
     seen[function] = function.__qualname__.encode() + _file_digest(function.__code__.co_filename)
-    used = [function.__globals__.get(name) for name in function.__code__.co_names]
+    names = function.__code__.co_names
+    used = [function.__globals__.get(name) for name in names]
+    for module in [item for item in used if isinstance(item, ModuleType)]:
+        used += [vars(module).get(name) for name in names]
     for item in used + [cell.cell_contents for cell in function.__closure__ or ()]:
         if hasattr(item, "py_func"):
             if item.py_func not in seen:
@@ -75,6 +79,11 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     with contextlib.suppress(RuntimeError):  # numba found no writable folder
         compiled._cache = _Cache(function)
     return compiled
+
+
+def inline(function: F) -> F:
+    """A kernel that LLVM always builds into its callers, and that is cached as part of them."""
+    return numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function)
 
 
 # Held while numba's threads work: its fallback thread pool aborts if entered twice at once.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import kernel
+from hcwgym.core.jit import inline
 from hcwgym.physics.vectors import State, Vector
 
 FLOW_SIZE = 5
@@ -31,8 +31,14 @@ def flow(n: float, t: ArrayLike) -> Floats:
     return np.stack([np.full_like(time, n), time, first, second, third], axis=-1)
 
 
-@kernel
-def advance(flow: Floats, state: State, push: Vector) -> State:
+@inline
+def acceleration(n: float, state: State, push: Vector) -> Vector:
+    (_, y, z), (vx, vy, _) = state
+    return push[0] - 2.0 * n * vy, push[1] + 2.0 * n * vx + 3.0 * n * n * y, push[2] - n * n * z
+
+
+@inline
+def advance(flow: Floats | tuple[float, ...], state: State, push: Vector) -> State:
     """The state after holding the acceleration `push` for the time of `flow`."""
     n, t, first, second, third = flow[0], flow[1], flow[2], flow[3], flow[4]
     (x, y, z), (vx, vy, vz) = state

@@ -6,45 +6,45 @@ Kernels always work in three dimensions. A planar game is one whose z and vz sta
 import math
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import kernel
+from hcwgym.core.jit import inline
 
 Vector = tuple[float, float, float]
 State = tuple[Vector, Vector]  # position and velocity
 ZERO = (0.0, 0.0, 0.0)
 
 
-@kernel
+@inline
 def add(a: Vector, b: Vector, times: float) -> Vector:
     """a + times · b."""
     return a[0] + times * b[0], a[1] + times * b[1], a[2] + times * b[2]
 
 
-@kernel
+@inline
 def scale(a: Vector, factor: float) -> Vector:
     return a[0] * factor, a[1] * factor, a[2] * factor
 
 
-@kernel
+@inline
 def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
+@inline
 def cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@kernel
+@inline
 def norm(a: Vector) -> float:
     return math.sqrt(dot(a, a))
 
 
-@kernel
+@inline
 def norm1(a: Vector) -> float:
     return abs(a[0]) + abs(a[1]) + abs(a[2])
 
 
-@kernel
+@inline
 def clip(a: Vector, limit: float) -> Vector:
     return (
         min(max(a[0], -limit), limit),
@@ -53,48 +53,48 @@ def clip(a: Vector, limit: float) -> Vector:
     )
 
 
-@kernel
+@inline
 def corner(index: int, dimensions: int) -> Vector:
     """A corner of the unit box. Bit k of `index` makes axis k negative."""
     z = 1.0 - 2.0 * (index >> 2 & 1) if dimensions == 3 else 0.0
     return 1.0 - 2.0 * (index & 1), 1.0 - 2.0 * (index >> 1 & 1), z
 
 
-@kernel
+@inline
 def corner_toward(a: Vector) -> int:
     """The index of the corner with the signs of `a`. Zero counts as positive."""
     return (a[0] < 0) + 2 * (a[1] < 0) + 4 * (a[2] < 0)
 
 
-@kernel
+@inline
 def read(rows: Floats, row: int, start: int, dimensions: int) -> Vector:
     z = rows[row, start + 2] if dimensions == 3 else 0.0
     return rows[row, start], rows[row, start + 1], z
 
 
-@kernel
+@inline
 def write(rows: Floats, row: int, start: int, dimensions: int, a: Vector) -> None:
     rows[row, start], rows[row, start + 1] = a[0], a[1]
     if dimensions == 3:
         rows[row, start + 2] = a[2]
 
 
-@kernel
+@inline
 def read_state(rows: Floats, row: int, dimensions: int) -> State:
     return read(rows, row, 0, dimensions), read(rows, row, dimensions, dimensions)
 
 
-@kernel
+@inline
 def write_state(rows: Floats, row: int, dimensions: int, state: State) -> None:
     write(rows, row, 0, dimensions, state[0])
     write(rows, row, dimensions, dimensions, state[1])
 
 
-@kernel
+@inline
 def load(field: Floats) -> Vector:
     return field[0], field[1], field[2]
 
 
-@kernel
+@inline
 def store(field: Floats, a: Vector) -> None:
     field[0], field[1], field[2] = a

@@ -1,0 +1,57 @@
+"""The least distance from Player 2 between two samples."""
+
+import math
+
+from hcwgym.core.jit import inline, kernel
+from hcwgym.physics.vectors import State, Vector, add, dot, norm1, scale
+
+# The orbit turns by at most this angle over one arc. A cubic through the arc's ends is then
+# right to about 1e-6 of the distance that the thrust alone moves the craft.
+ARC_ANGLE = 0.006
+_PIECES = 16
+
+
+@inline
+def _point(cubic: tuple[Vector, Vector, Vector, Vector], s: float) -> tuple[float, float]:
+    """Squared distance, and half its slope, at the fraction `s` of the arc."""
+    a, b, c, d = cubic
+    position = add(a, add(b, add(c, d, s), s), s)
+    return dot(position, position), dot(position, add(b, add(c, d, 1.5 * s), 2.0 * s))
+
+
+@kernel
+def _search(cubic: tuple[Vector, Vector, Vector, Vector]) -> float:
+    """The least squared distance at any turn from closing to opening."""
+    least, before = _point(cubic, 0.0)
+    for piece in range(1, _PIECES + 1):
+        low, high = (piece - 1) / _PIECES, piece / _PIECES
+        square, after = _point(cubic, high)
+        if before < 0.0 <= after:
+            closing, opening = before, after
+            for _ in range(4):  # false position: the slope is nearly straight over a piece
+                s = low - closing * (high - low) / (opening - closing)
+                square, slope = _point(cubic, s)
+                if slope < 0.0:
+                    low, closing = s, slope
+                else:
+                    high, opening = s, slope
+        least, before = min(least, square), after
+    return least
+
+
+@inline
+def least_distance(start: State, end: State, time: float) -> float:
+    """The least distance on the arc from `start` to `end`, which takes `time`."""
+    a, b, last = start[0], scale(start[1], time), scale(end[1], time)
+    chord = add(end[0], a, -1.0)
+    d = add(add(b, last, 1.0), chord, -2.0)
+    c = add(add(chord, b, -1.0), d, -1.0)
+    least = min(dot(a, a), dot(end[0], end[0]))
+    # The slope p·p' strays from a straight line by at most an eighth of |3 p'·p'' + p·p'''|.
+    bend = 2.0 * norm1(c) + 6.0 * norm1(d)
+    pace = norm1(b) + bend
+    stray = (3.0 * pace * bend + 6.0 * (norm1(a) + pace) * norm1(d)) / 8.0
+    first, second = dot(a, b), dot(end[0], last)
+    if min(first, second) < stray and max(first, second) > -stray:
+        least = min(least, _search((a, b, c, d)))
+    return math.sqrt(least)
