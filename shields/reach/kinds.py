@@ -1,0 +1,32 @@
+"""The kinds of reachable set, and how Player 1 thrusts in each layer of one."""
+
+import numpy as np
+
+from hcwgym.core.checks import Floats
+from hcwgym.game import Game
+from shields.laws import ESCAPE_MODES, EVASIVE_GAINS, WAYPOINTS, pd
+from shields.reach.grid import Grid
+
+FULL_GAMES = ("brt", "brs")
+# The best of four laws. Law 3 − k is the mirror image of law k.
+_BEST_OF = {
+    "corners": ("++", "-+", "+-", "--"),
+    "escapes": ("climb", "brake", "accelerate", "descend"),
+}
+KINDS = (*FULL_GAMES, *_BEST_OF, *ESCAPE_MODES)
+
+
+def layer_laws(kind: str, grid: Grid) -> tuple[str, ...]:
+    """The law of each stored layer. A symmetric grid holds two of four: −X gives the others."""
+    laws = _BEST_OF.get(kind, (kind,))
+    return laws[:2] if grid.symmetric else laws
+
+
+def thrust(game: Game, law: str, axis: int, positions: Floats, speeds: Floats) -> Floats:
+    """What `law` fixes of the thrust on `axis`, for each speed (row) and position (column)."""
+    if law in ESCAPE_MODES:
+        offsets = positions - WAYPOINTS[ESCAPE_MODES.index(law)][axis] * game.keep_out
+        rows = [[pd(p, v, EVASIVE_GAINS, game.max_thrust) for p in offsets] for v in speeds]
+        return np.array(rows)
+    sign = 0.0 if law in FULL_GAMES else 1.0 if law[axis] == "+" else -1.0
+    return np.full((len(speeds), len(positions)), sign * game.max_thrust)

@@ -1,0 +1,82 @@
+"""Multilinear lookups in a value grid, as kernels."""
+
+import numpy as np
+
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import kernel
+from shields.reach.grid import Grid
+from shields.reach.stencil import Singles
+
+# No "nnan": the clamp in `_cell` must see a NaN.
+_inlined = kernel(fastmath={"contract"}, forceinline=True)
+
+
+def frame_of(grid: Grid) -> Floats:
+    """What a lookup needs of a grid: its four lows, four highs and four inverse spacings."""
+    return np.concatenate([grid.low, grid.high, 1 / grid.spacing])
+
+
+@_inlined
+def inside(frame: Floats, x: float, y: float, vx: float, vy: float) -> bool:
+    """Whether a state is on the grid, edges included. NaN is not."""
+    above = (x >= frame[0]) & (y >= frame[1]) & (vx >= frame[2]) & (vy >= frame[3])
+    return above & (x <= frame[4]) & (y <= frame[5]) & (vx <= frame[6]) & (vy <= frame[7])
+
+
+@_inlined
+def _cell(frame: Floats, axis: int, nodes: int, coordinate: float) -> tuple[np.uint64, np.float32]:
+    """The cell that holds a coordinate, and how far across it that is. NaN gives the first."""
+    place = (coordinate - frame[axis]) * frame[8 + axis]
+    place = place if place > 0.0 else 0.0
+    place = place if place < nodes - 1.0 else nodes - 1.0
+    cell = min(int(place), nodes - 2)
+    return np.uint64(cell), np.float32(place - cell)
+
+
+@_inlined
+def _mix(a: np.float32, b: np.float32, share: np.float32) -> np.float32:
+    return a + share * (b - a)
+
+
+@_inlined
+def interpolate(
+    values: Singles, frame: Floats, layer: int, x: float, y: float, vx: float, vy: float
+) -> float:
+    """One layer's value at a state, which is first clamped to the grid."""
+    i, p = _cell(frame, 0, values.shape[0], x)
+    j, q = _cell(frame, 1, values.shape[1], y)
+    k, r = _cell(frame, 2, values.shape[2], vx)
+    m, s = _cell(frame, 3, values.shape[3], vy)
+    one, n = np.uint64(1), np.uint64(min(max(layer, 0), values.shape[4] - 1))
+
+    def square(a: np.uint64, b: np.uint64) -> np.float32:
+        slow = _mix(values[a, b, k, m, n], values[a, b, k, m + one, n], s)
+        fast = _mix(values[a, b, k + one, m, n], values[a, b, k + one, m + one, n], s)
+        return _mix(slow, fast, r)
+
+    behind = _mix(square(i, j), square(i, j + one), q)
+    ahead = _mix(square(i + one, j), square(i + one, j + one), q)
+    return np.float64(_mix(behind, ahead, p))
+
+
+@_inlined
+def interpolate_pair(
+    values: Singles, frame: Floats, x: float, y: float, vx: float, vy: float
+) -> tuple[float, float]:
+    """The values of layers 0 and 1 at a state, which is first clamped to the grid."""
+    return interpolate(values, frame, 0, x, y, vx, vy), interpolate(values, frame, 1, x, y, vx, vy)
+
+
+@kernel
+def best(values: Singles, frame: Floats, states: Floats, out: Floats) -> None:
+    """Write the greatest value over the layers, and their mirror images if there are two."""
+    layers = values.shape[4]
+    for row in range(len(states)):
+        x, y, vx, vy = states[row, 0], states[row, 1], states[row, 2], states[row, 3]
+        most = -np.inf
+        for law in range(1 if layers == 1 else 4):
+            sign = 1.0 if law < layers else -1.0
+            layer = law if law < layers else 3 - law
+            value = interpolate(values, frame, layer, sign * x, sign * y, sign * vx, sign * vy)
+            most = max(most, value)
+        out[row] = most

@@ -1,0 +1,117 @@
+"""One layer of a solve: lay the grid out for the kernels and step it through the horizon."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from hcwgym.core.checks import Floats
+from hcwgym.game import Game
+from shields.reach import kinds, stencil
+from shields.reach.grid import BORDER, Grid
+from shields.reach.stencil import Singles
+
+# Cells crossed per step at the grid's fastest node. WENO5 with three stages is stable to 1.43.
+COURANT = 1.35
+_LANES = 16  # float32 in a cache line, and in the widest vector register
+# Shu and Osher's TVD Runge-Kutta: the share of each stage's Euler step in its result.
+_SHARES = (1.0, 1 / 4, 2 / 3)
+
+
+class March:
+    """The game of one law on one grid, ready to be stepped."""
+
+    def __init__(self, game: Game, grid: Grid, horizon: float, law: str, push: float) -> None:
+        self.game, self.grid, self.horizon, self.tube = game, grid, horizon, law != "brs"
+        free = law in kinds.FULL_GAMES
+        # The full game has V(−X) = V(X), so the rows with vx ≥ 0 are enough.
+        halved = free and grid.symmetric and grid.shape[2] > 2 * BORDER
+        self.skipped = grid.shape[2] // 2 if halved else 0
+        x, y, vx, vy = grid.axes
+        vx, n = vx[self.skipped :], game.mean_motion
+        play = game.max_thrust * free - push
+        along = kinds.thrust(game, law, 0, x, vx)
+        radial = kinds.thrust(game, law, 1, y, vy) + 3 * n * n * y
+        i, j = np.indices((len(vx), len(vy)))
+        # For each axis: its speed's table row, its offset, and what the players can add.
+        self._axes = (
+            (0 * i, vx[i], 0.0),
+            (0 * i, vy[j], 0.0),
+            (1 + i, -2 * n * vy[j], play),
+            (1 + len(vx) + j, 2 * n * vx[i], play),
+        )
+        self._profiles = along[:, :, None], radial[:, None, :]
+        lines = [np.zeros(1), *along, *radial]
+        least, most = (np.array([extreme(line) for line in lines]) for extreme in (np.min, np.max))
+        self._ranges = [
+            (least[row] + offset - abs(play), most[row] + offset + abs(play))
+            for row, offset, play in self._axes
+        ]
+        cells = sum(
+            np.maximum(-low, high) / spacing
+            for (low, high), spacing in zip(self._ranges, grid.spacing, strict=True)
+        )
+        self.steps = math.ceil(min(horizon * float(np.max(cells)) / COURANT, 1e18))
+
+    def run(self, out: Singles, stepped: Callable[[], object]) -> None:
+        """Write the value at each node to `out`, and call `stepped` after each step."""
+        nx, ny, nvx, _ = self.grid.shape
+        flows, table = self._flows()
+        rows, columns, _ = flows.shape
+        fields, nodes = self._fields(rows, columns)
+        # In units of about a cell, the WENO weights stay within float32 for any game.
+        spacing = self.grid.spacing
+        unit = max(*spacing[:2], *spacing[2:] * self.horizon / 100)
+        x, y = (
+            low + step * np.arange(-BORDER, count + BORDER)
+            for low, step, count in zip(self.grid.low, spacing, (nx, ny), strict=False)
+        )
+        nodes[0] = (np.hypot(x[:, None], y) - self.game.keep_out) / unit
+        # A tube's value never exceeds the present clearance.
+        ceiling = fields[0, 0, 0, BORDER * (len(y) + 1) :].copy()
+        if not self.tube:
+            ceiling[:] = np.finfo(np.float32).max
+        mirror = nvx % 2 if self.skipped else -1
+        start, spare, other = 0, 1, 2
+        for _ in range(self.steps):
+            stages = zip((start, spare, other), (spare, other, spare), _SHARES, strict=True)
+            for old, new, share in stages:
+                stage = start, old, new, share, -self.game.keep_out / unit, ceiling
+                stencil.advance(rows * columns, fields, *stage, flows, table, nx, ny)
+                stencil.surround(2 * (rows + columns), fields[new], mirror, nx, ny)
+            start, spare = spare, start
+            stepped()
+        inner = nodes[start][(slice(BORDER, -BORDER),) * 4].transpose(2, 3, 0, 1)
+        np.multiply(inner, np.float32(unit), out=out[:, :, self.skipped :])
+        out[:, :, : self.skipped] = np.flip(out)[:, :, : self.skipped]
+
+    def _fields(self, rows: int, columns: int) -> tuple[Singles, Singles]:
+        """Three fields whose loops start on a cache line, and a view of them by node."""
+        nx, ny = (count + 2 * BORDER for count in self.grid.shape[:2])
+        shape = (3, rows + 2 * BORDER, columns + 2 * BORDER, _whole_lanes(nx * ny))
+        memory = np.zeros(math.prod(shape) + _LANES, np.float32)
+        shift = -(memory.ctypes.data // 4 + BORDER * (ny + 1)) % _LANES
+        fields = memory[shift : shift + math.prod(shape)].reshape(shape)
+        return fields, fields[..., : nx * ny].reshape(*shape[:3], nx, ny)
+
+    def _flows(self) -> tuple[np.ndarray, Singles]:
+        """The speeds in cells per step: a `stencil.FLOW` per plane and axis, and their table."""
+        scales: Floats = self.horizon / max(self.steps, 1) / self.grid.spacing
+        flows = np.zeros((*self._axes[0][0].shape, 4), stencil.FLOW)
+        for axis, ((row, offset, play), (low, high)) in enumerate(
+            zip(self._axes, self._ranges, strict=True)
+        ):
+            flow = flows[..., axis]
+            flow["row"], flow["side"] = row, np.where(low >= 0, 1, np.where(high <= 0, -1, 0))
+            flow["offset"], flow["play"] = offset * scales[axis], play * scales[axis]
+        nx, ny = self.grid.shape[:2]
+        pitch, (along, radial) = ny + 2 * BORDER, self._profiles
+        planes = np.zeros((1 + len(along) + len(radial), nx + 2, pitch), np.float32)
+        planes[1 : 1 + len(along), :nx, :ny] = along * scales[2]
+        planes[1 + len(along) :, :nx, :ny] = radial * scales[3]
+        count = _whole_lanes(nx * pitch - 2 * BORDER)
+        return flows, planes.reshape(len(planes), -1)[:, :count].copy()
+
+
+def _whole_lanes(count: int) -> int:
+    return -(-count // _LANES) * _LANES

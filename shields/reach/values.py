@@ -1,0 +1,133 @@
+"""A solved value function: look it up, save it, load it."""
+
+import dataclasses
+import json
+import os
+import zipfile
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hcwgym.core import checks
+from hcwgym.core.checks import Floats
+from hcwgym.core.files import atomic_write
+from hcwgym.game import Game, as_game
+from shields.reach import lookup
+from shields.reach.grid import Grid
+from shields.reach.kinds import KINDS, layer_laws
+from shields.reach.stencil import Singles
+
+FORMAT = "hcwgym value grid"
+VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class ValueGrid:
+    """The clearance in metres at each node of a grid. Zero or less is unsafe.
+
+    Attributes:
+        game, grid, horizon, kind, disturbance: What `solve` was asked.
+        values: float32, of shape `(*grid.shape, layers)`. "corners" and "escapes" have two
+            layers on a symmetric grid and four on any other. The other kinds have one.
+        frame: The grid, as the lookup kernels take it.
+    """
+
+    game: Game
+    grid: Grid
+    horizon: float
+    kind: str
+    disturbance: bool
+    values: Singles = field(repr=False)
+    frame: Floats = field(init=False, repr=False)
+    # The call that gives a cached grid again. `dataclasses.replace` drops it.
+    _recipe: Any = field(init=False, repr=False, default=None)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.grid, Grid):
+            raise TypeError(f"grid must be a shields.Grid(low, high, shape), got {self.grid!r}.")
+        settled = {
+            "game": as_game(self.game),
+            "horizon": checks.number("horizon", self.horizon, zero=True),
+            "kind": checks.choice("kind of set", self.kind, KINDS),
+            "disturbance": checks.flag("disturbance", self.disturbance),
+            "values": np.require(self.values, np.float32, ["C", "A", "W", "E"]),
+            "frame": lookup.frame_of(self.grid),
+        }
+        for name, value in settled.items():
+            object.__setattr__(self, name, value)
+        shape = (*self.grid.shape, len(layer_laws(self.kind, self.grid)))
+        if self.values.shape != shape:
+            raise ValueError(
+                f"The values of kind {self.kind!r} on this grid must have shape {shape}, "
+                f"with the layers last. Got {self.values.shape}."
+            )
+
+    def value(self, states: ArrayLike) -> Any:
+        """The clearance at `[x, y, vx, vy]` (x along-track), or at each row of an (n, 4) array.
+
+        A state off the grid gets the value at the nearest edge, which may be far from its own.
+        `contains` tells which states those are.
+        """
+        array = checks.states(states, 2)
+        out = np.empty(array.size // 4)
+        lookup.best(self.values, self.frame, array.reshape(-1, 4), out)
+        return out if array.ndim == 2 else float(out[0])
+
+    def contains(self, states: ArrayLike) -> Any:
+        """Whether a state, or each row of an (n, 4) array, is on the grid or its edge."""
+        array = checks.states(states, 2)
+        within = ((array >= self.grid.low) & (array <= self.grid.high)).all(axis=-1)
+        return within if array.ndim == 2 else bool(within)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an `.npz` archive to exactly `path`, atomically."""
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "game": dataclasses.asdict(self.game),
+            "grid": dataclasses.asdict(self.grid),
+            "horizon": self.horizon,
+            "kind": self.kind,
+            "disturbance": self.disturbance,
+        }
+        with atomic_write(path) as file:
+            np.savez(file, header=json.dumps(header), values=self.values)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a saved grid. A damaged, foreign or newer file raises ValueError."""
+        with open(path, "rb") as file:
+            try:
+                archive = zipfile.ZipFile(file)
+                header = json.loads(str(_member(archive, "header")))
+                if header["format"] != FORMAT:
+                    raise ValueError(f"it holds a {header['format']}")
+                if header["version"] <= VERSION:
+                    game, grid = Game(**header["game"]), Grid(**header["grid"])
+                    settings = header["horizon"], header["kind"], header["disturbance"]
+                    return cls(game, grid, *settings, _member(archive, "values"))
+            except Exception as error:  # zipfile and numpy raise a dozen types on damaged bytes
+                raise ValueError(
+                    f"{path} is corrupt or is not a value grid ({error}). Solve it again."
+                ) from None
+        raise ValueError(
+            f"{path} has format version {header['version']}, which is newer than this hcwgym's "
+            f"{VERSION}. Upgrade hcwgym, or solve the grid again."
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # Gymnasium deep-copies a wrapper's arguments, and a grid is large
+
+    def __reduce__(self) -> Any:
+        settings = self.game, self.grid, self.horizon, self.kind, self.disturbance
+        return self._recipe or (type(self), (*settings, self.values))
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read(1):  # zipfile checks the CRC only at the end
+            raise ValueError(f"{name} is longer than its shape")
+    return array
