@@ -1,0 +1,81 @@
+"""The `hcwgym` command. Each subcommand is a function in the module of its name."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+import hcwgym
+
+# In the order that --help lists them.
+COMMANDS: list[str] = [
+    # one name a line
+]
+# The extra that installs each optional package.
+_EXTRAS = {
+    "torch": "train",
+    "stable_baselines3": "train",
+    "pettingzoo": "pettingzoo",
+    "dask": "dask",
+    "distributed": "dask",
+    "tensorboard": "tensorboard",
+}
+# 1 is left for a command that ran and has bad news, such as an attack that found an entry.
+_ERROR, _INTERRUPTED = 2, 130
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "token_normalize_func": str.lower},
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"hcwgym {hcwgym.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """A satellite keep-out game for safe RL, with a Hamilton-Jacobi shield. Start with demo."""
+
+
+for _name in COMMANDS:
+    app.command(_name)(getattr(importlib.import_module(f"agents.cli.{_name}"), _name))
+
+
+def main(args: Sequence[str] | None = None) -> None:
+    """Run the command line. Set HCWGYM_TRACEBACK=1 to see where an error came from."""
+    try:
+        app(args, prog_name="hcwgym")
+    except KeyboardInterrupt:
+        _stop("Interrupted.", _INTERRUPTED)
+    except ModuleNotFoundError as error:
+        package = (error.name or "").partition(".")[0]
+        if package not in _EXTRAS:
+            raise
+        _stop(
+            f"Error: This needs {package}, from hcwgym's {_EXTRAS[package]} extra. "
+            f"In the checkout, run: pip install '.[{_EXTRAS[package]}]'"
+        )
+    except OSError as error:
+        path = error.filename2 or error.filename
+        _stop(f"Error: {error.strerror}: {path}" if path else f"Error: {error.strerror or error}")
+    except (ValueError, TypeError, ImportError, MemoryError) as error:
+        _stop(f"Error: {str(error) or type(error).__name__}")
+
+
+def _stop(message: str, code: int = _ERROR) -> NoReturn:
+    if os.environ.get("HCWGYM_TRACEBACK"):
+        raise
+    print(message, file=sys.stderr)
+    raise SystemExit(code)

@@ -1,0 +1,5 @@
+"""Rollouts, their statistics, and reports."""
+
+from agents.evaluation.rollouts import Episodes, evaluate
+
+__all__ = ["Episodes", "evaluate"]

@@ -1,0 +1,38 @@
+"""Estimates with 95% confidence intervals."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+CONFIDENCE = 0.95
+_QUANTILE = (1 + CONFIDENCE) / 2
+
+
+class Estimate(NamedTuple):
+    """A mean and its interval. One sample gives a mean no interval."""
+
+    mean: float
+    low: float | None
+    high: float | None
+
+
+def share(events: ArrayLike) -> Estimate:
+    """The share of true values, with Wilson's interval, which holds at 0 and 1 too."""
+    happened = np.asarray(events, np.bool_)
+    count, seen, z = happened.size, float(happened.mean()), float(special.ndtri(_QUANTILE))
+    centre = (count * seen + z * z / 2) / (count + z * z)
+    half = z * math.sqrt(count * seen * (1 - seen) + z * z / 4) / (count + z * z)
+    return Estimate(seen, centre - half if seen > 0 else 0.0, centre + half if seen < 1 else 1.0)
+
+
+def mean(values: ArrayLike, least: float = -math.inf, most: float = math.inf) -> Estimate:
+    """The mean with Student's t interval, cut to the range that the quantity can take."""
+    sample = np.asarray(values, np.float64)
+    count, centre = sample.size, float(sample.mean())
+    if count < 2:
+        return Estimate(centre, None, None)
+    half = float(special.stdtrit(count - 1, _QUANTILE) * sample.std(ddof=1)) / math.sqrt(count)
+    return Estimate(centre, max(centre - half, least), min(centre + half, most))
