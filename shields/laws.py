@@ -9,7 +9,8 @@ EVASIVE_GAINS = (5.0e-4, 4.4e-2)
 ESCAPE_MODES = ("climb", "descend", "brake", "accelerate")
 # (x, y) of each mode's waypoint, in keep-out radii. The paper gives none. Modes come in mirrored
 # pairs, so one value grid serves two. A higher orbit drifts back, and a lower one ahead.
-WAYPOINTS = ((-2.0, 5.0), (2.0, -5.0), (-7.0, 0.0), (7.0, 0.0))
+# All lie beyond the slots at ±5, so each mode heads the paper's way from anywhere between them.
+WAYPOINTS = ((-6.0, 6.0), (6.0, -6.0), (-7.0, 0.0), (7.0, 0.0))
 
 
 @kernel
