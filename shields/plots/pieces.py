@@ -1,0 +1,101 @@
+"""What several figures draw, each on axes that the caller owns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Circle, Polygon
+from numpy.typing import ArrayLike
+
+from hcwgym.core import checks
+from hcwgym.core.checks import Floats
+from hcwgym.game import Game
+from shields.plots.style import INK, RED
+from shields.reach.grid import Grid
+from shields.reach.values import ValueGrid
+
+_SAMPLES = 241  # along each side of a slice
+
+
+def draw_keep_out(axes: Any, game: Game) -> None:
+    """The keep-out zone, with Player 2 at its centre: a disc, or on 3D axes a sphere."""
+    radius, label = game.keep_out, f"keep-out, {game.keep_out:,g} m"
+    if axes.name == "3d":
+        around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 33), np.linspace(0, np.pi, 17))
+        ring = radius * np.sin(down)
+        sphere = ring * np.cos(around), ring * np.sin(around), radius * np.cos(down)
+        axes.plot_surface(*sphere, color="#D9D9D9", alpha=0.45, lw=0, label=label)
+    else:
+        zone = Circle((0, 0), radius, fc="#D9D9D9", ec="#555555", lw=1, label=label, zorder=1.5)
+        axes.add_patch(zone)
+    axes.plot([0], [0], "+", color=INK, label="Player 2", zorder=1.6)
+
+
+def draw_slice(
+    axes: Any,
+    values: Any,
+    velocity: ArrayLike,
+    *,
+    label: str | None = "unsafe set",
+    colour: Any = RED,
+    opacity: float = 0.25,
+) -> None:
+    """Shade the positions whose value is zero or less, at the relative velocity `(vx, vy)`.
+
+    `values` is a `ValueGrid` or a `Shield`. A shield in three dimensions is cut at z = vz = 0.
+    The limits of `axes` grow to hold the set, and not the whole grid.
+    """
+    grid = grid_of(values).grid
+    axes_used = 2 if isinstance(values, ValueGrid) else values.game.dimensions
+    x, y, clearance = sample_slice(lambda s: values.value(lift(s, axes_used)), grid, velocity)
+    fill = to_rgba(colour, opacity)
+    # A legend cannot show a contour, so an empty patch stands for it.
+    axes.add_patch(Polygon(np.full((1, 2), np.nan), fc=fill, ec=colour, label=label))
+    unsafe = clearance <= 0
+    if not unsafe.any():
+        return
+    limits = axes.dataLim.frozen()
+    shade = axes.contourf(x, y, clearance, levels=[clearance.min() - 1, 0], zorder=1)
+    shade.set(facecolor=fill, edgecolor=colour, linewidth=1.4, antialiased=True)
+    shade.sticky_edges.x[:], shade.sticky_edges.y[:] = [], []
+    axes.dataLim.set(limits)
+    axes.update_datalim(np.column_stack([x[unsafe], y[unsafe]]))
+    axes.autoscale_view()
+
+
+def grid_of(values: Any) -> ValueGrid:
+    """`values` itself, or the value grid of a shield."""
+    found = values if isinstance(values, ValueGrid) else getattr(values, "grid", None)
+    if not isinstance(found, ValueGrid):
+        raise TypeError(f"Expected a Shield, or a ValueGrid from shields.solve, got {values!r}.")
+    return found
+
+
+def lift(states: Floats, dimensions: int) -> Floats:
+    """Planar states as states of a game with `dimensions`, at z = vz = 0."""
+    return states if dimensions == 2 else np.insert(states, [2, 4], 0.0, axis=-1)
+
+
+def sample_slice(
+    function: Callable[[Floats], Floats], grid: Grid, velocity: ArrayLike, samples: int = _SAMPLES
+) -> tuple[Floats, Floats, Floats]:
+    """x, y and `function` of the planar state, over the grid's positions at one velocity."""
+    vx, vy = on_grid(grid, velocity)
+    x, y = np.meshgrid(*np.linspace(grid.low[:2], grid.high[:2], samples).T)
+    states = np.stack(np.broadcast_arrays(x, y, vx, vy), axis=-1)
+    return x, y, function(states.reshape(-1, 4)).reshape(x.shape)
+
+
+def on_grid(grid: Grid, velocity: ArrayLike) -> Floats:
+    """The velocity `(vx, vy)` of a slice, if the grid covers it."""
+    speeds = checks.shaped("A slice's velocity (vx, vy)", velocity, (2,))
+    for name, speed, low, high in zip(
+        ("vx", "vy"), speeds, grid.low[2:], grid.high[2:], strict=True
+    ):
+        if not low <= speed <= high:
+            raise ValueError(
+                f"The slice at {name} = {speed:g} m/s is off the grid, whose {name} runs from "
+                f"{low:g} to {high:g} m/s. Choose a velocity in that range, or solve a wider grid."
+            )
+    return speeds
