@@ -79,13 +79,21 @@ def _four(name: str, value: Any) -> tuple[float, ...]:
 
 
 def default_horizon(game: Game) -> float:
-    """Long enough to brake from the default grid's top speed, s."""
-    return 4.0 * time_scale(game)
+    """Long enough to brake from the default grid's top speed, and at most one orbit, s."""
+    braking = 4.0 * time_scale(game)
+    return braking if braking * game.mean_motion < math.tau else math.tau / game.mean_motion
 
 
 def default_grid(game: Game) -> Grid:
     """A grid that covers a rammer's approach: ±1,500 m and ±12 m/s for the default game."""
     reach = 7.5 * game.keep_out
-    speed = math.sqrt(14.4 * authority(game) * game.keep_out)
+    stoppable = math.sqrt(14.4 * authority(game) * game.keep_out)
+    coasting = 5.0 * game.mean_motion * game.keep_out  # weak thrusters: the orbit sets the speeds
+    speed = float(f"{max(stoppable, coasting):.6g}")
+    # The authority sets the horizon, and both players pushing one way set the time step. Against
+    # a nearly equal Player 2, wider cells bound the work, which goes as their width to the −5.
+    stiffness = (game.max_thrust + game.max_disturbance) / authority(game)
+    fineness = min(max((20.0 / stiffness) ** 0.2, 0.4), 1.0)
+    places, speeds = (2 * round(cells * fineness) + 1 for cells in (25, 10))
     high = (reach, reach, speed, speed)
-    return Grid(tuple(-edge for edge in high), high, (51, 51, 21, 21))
+    return Grid(tuple(-edge for edge in high), high, (places, places, speeds, speeds))
