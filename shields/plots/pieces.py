@@ -56,8 +56,8 @@ def draw_slice(
     if not unsafe.any():
         return
     limits = axes.dataLim.frozen()
-    shade = axes.contourf(x, y, clearance, levels=[clearance.min() - 1, 0], zorder=1)
-    shade.set(facecolor=fill, edgecolor=colour, linewidth=1.4, antialiased=True)
+    shade = axes.contourf(x, y, clearance, [clearance.min() - 1, 0], colors=[fill], zorder=1)
+    shade.set(edgecolor=colour, linewidth=1.4, antialiased=True)
     shade.sticky_edges.x[:], shade.sticky_edges.y[:] = [], []
     axes.dataLim.set(limits)
     axes.update_datalim(np.column_stack([x[unsafe], y[unsafe]]))

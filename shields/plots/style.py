@@ -68,7 +68,7 @@ def space(axes: Any) -> None:
     widths = np.maximum(widths, 0.45 * widths.max())  # a thin axis has no room for its ticks
     low, high = limits.mean(axis=1) + [[-0.5], [0.5]] * widths
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    axes.set_box_aspect(widths, zoom=0.92)
+    axes.set_box_aspect(widths, zoom=0.85)
     axes.locator_params(nbins=4)
 
 
