@@ -53,8 +53,8 @@ class March:
         )
         self.steps = math.ceil(min(horizon * float(np.max(cells)) / COURANT, 1e18))
 
-    def run(self, out: Singles, stepped: Callable[[], object]) -> None:
-        """Write the value at each node to `out`, and call `stepped` after each step."""
+    def run(self, out: Singles, stepped: Callable[[int], object]) -> None:
+        """Write the value at each node to `out`, and call `stepped(1)` after each step."""
         nx, ny, nvx, _ = self.grid.shape
         flows, table = self._flows()
         rows, columns, _ = flows.shape
@@ -80,7 +80,7 @@ class March:
                 stencil.advance(rows * columns, fields, *stage, flows, table, nx, ny)
                 stencil.surround(2 * (rows + columns), fields[new], mirror, nx, ny)
             start, spare = spare, start
-            stepped()
+            stepped(1)
         inner = nodes[start][(slice(BORDER, -BORDER),) * 4].transpose(2, 3, 0, 1)
         np.multiply(inner, np.float32(unit), out=out[:, :, self.skipped :])
         out[:, :, : self.skipped] = np.flip(out)[:, :, : self.skipped]

@@ -1,9 +1,5 @@
 """Solve the Hamilton-Jacobi-Isaacs equation of a game on a grid."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-
 import numpy as np
 
 from hcwgym.core import checks
@@ -11,6 +7,7 @@ from hcwgym.game import Game, as_game
 from shields.reach.grid import Grid, default_grid, default_horizon
 from shields.reach.kinds import KINDS, layer_laws
 from shields.reach.march import March
+from shields.reach.progress import bar
 from shields.reach.values import ValueGrid
 
 MAX_STEPS = 1_000_000
@@ -46,8 +43,6 @@ def solve(
     horizon = checks.number("horizon", horizon, zero=True)
     kind = checks.choice("kind of set", kind, KINDS)
     disturbance = checks.flag("disturbance", disturbance)
-    if progress is None:
-        progress = sys.stderr is not None and sys.stderr.isatty()
     push = game.max_disturbance if disturbance else 0.0
     marches = [March(game, grid, horizon, law, push) for law in layer_laws(kind, grid)]
     steps = sum(march.steps for march in marches)
@@ -56,22 +51,8 @@ def solve(
             f"A horizon of {horizon:g} s on this grid would need {steps:,} time steps, and the "
             f"limit is {MAX_STEPS:,}. Shorten the horizon or use wider cells."
         )
-    with _bar(f"Solving {kind}", steps, checks.flag("progress", progress)) as stepped:
+    with bar(f"Solving {kind}", steps, progress) as stepped:
         values = np.empty((*grid.shape, len(marches)), np.float32)
         for layer, march in enumerate(marches):
             march.run(values[..., layer], stepped)
     return ValueGrid(game, grid, horizon, kind, disturbance, values)
-
-
-@contextmanager
-def _bar(label: str, steps: int, shown: bool) -> Iterator[Callable[[], object]]:
-    """Yield the function that counts one step."""
-    if not shown:
-        yield lambda: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=steps)
-        yield lambda: bar.advance(task)

@@ -1,9 +1,7 @@
 """A solved value function: look it up, save it, load it."""
 
 import dataclasses
-import json
 import os
-import zipfile
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -12,14 +10,12 @@ from numpy.typing import ArrayLike
 
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
-from hcwgym.core.files import atomic_write
 from hcwgym.game import Game, as_game
-from shields.reach import lookup
+from shields.reach import archive, lookup
 from shields.reach.grid import Grid
 from shields.reach.kinds import KINDS, layer_laws
 from shields.reach.stencil import Singles
 
-FORMAT = "hcwgym value grid"
 VERSION = 1
 
 
@@ -84,38 +80,23 @@ class ValueGrid:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an `.npz` archive to exactly `path`, atomically."""
         header = {
-            "format": FORMAT,
-            "version": VERSION,
             "game": dataclasses.asdict(self.game),
             "grid": dataclasses.asdict(self.grid),
             "horizon": self.horizon,
             "kind": self.kind,
             "disturbance": self.disturbance,
         }
-        with atomic_write(path) as file:
-            np.savez(file, header=json.dumps(header), values=self.values)
+        archive.write(path, "value grid", VERSION, header, values=self.values)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a saved grid. A damaged, foreign or newer file raises ValueError."""
-        with open(path, "rb") as file:
-            try:
-                archive = zipfile.ZipFile(file)
-                header = json.loads(str(_member(archive, "header")))
-                if header["format"] != FORMAT:
-                    raise ValueError(f"it holds a {header['format']}")
-                if header["version"] <= VERSION:
-                    game, grid = Game(**header["game"]), Grid(**header["grid"])
-                    settings = header["horizon"], header["kind"], header["disturbance"]
-                    return cls(game, grid, *settings, _member(archive, "values"))
-            except Exception as error:  # zipfile and numpy raise a dozen types on damaged bytes
-                raise ValueError(
-                    f"{path} is corrupt or is not a value grid ({error}). Solve it again."
-                ) from None
-        raise ValueError(
-            f"{path} has format version {header['version']}, which is newer than this hcwgym's "
-            f"{VERSION}. Upgrade hcwgym, or solve the grid again."
-        )
+
+        def build(header: archive.Header, values: Singles) -> Self:
+            game, grid = Game(**header["game"]), Grid(**header["grid"])
+            return cls(game, grid, header["horizon"], header["kind"], header["disturbance"], values)
+
+        return archive.read(path, "value grid", VERSION, build)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # Gymnasium deep-copies a wrapper's arguments, and a grid is large
@@ -123,11 +104,3 @@ class ValueGrid:
     def __reduce__(self) -> Any:
         settings = self.game, self.grid, self.horizon, self.kind, self.disturbance
         return self._recipe or (type(self), (*settings, self.values))
-
-
-def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(f"{name}.npy") as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        if member.read(1):  # zipfile checks the CRC only at the end
-            raise ValueError(f"{name} is longer than its shape")
-    return array
