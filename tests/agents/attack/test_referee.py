@@ -1,0 +1,115 @@
+"""The referee against closed forms and scipy's integrator."""
+
+import ast
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from agents.attack import referee as module
+from agents.attack.referee import Referee
+from hcwgym import Game
+from hcwgym.physics import earth
+
+
+def integrate(rates, state, pushes, time):
+    """The end state, and states every 1/2000 of the way, with each push held for `time`."""
+    path = []
+    for push in pushes:
+        times = np.linspace(0, time, 2001)
+        solved = solve_ivp(
+            rates, (0, time), state, "DOP853", times, args=(push,), rtol=1e-13, atol=1e-12
+        )
+        state = solved.y[:, -1]
+        path.append(solved.y.T)
+    return state, np.vstack(path)
+
+
+@pytest.mark.parametrize(("n", "dt"), [(0.0011, 5.0), (0.00115, 20.0), (7.3e-5, 0.5), (0.001, 600)])
+def test_hcw_agrees_with_scipy_for_pushes_that_change_within_a_step(n, dt):
+    def rates(t, s, a):
+        return [
+            *s[3:],
+            a[0] - 2 * n * s[4],
+            a[1] + 2 * n * s[3] + 3 * n**2 * s[1],
+            a[2] - n**2 * s[2],
+        ]
+
+    rng = np.random.default_rng(0)
+    velocity = rng.normal(0, 3, (4, 3))
+    starts = np.hstack([rng.normal(0, 30, (4, 3)) - velocity * dt / 2, velocity])
+    controls, pushes = rng.uniform(-0.1, 0.1, (4, 3)), rng.uniform(-0.05, 0.05, (4, 5, 3))
+    referee = Referee(Game(mean_motion=n, dt=dt, dimensions=3))
+    referee.start(starts)
+    least = referee.step(controls, pushes)
+    for row in range(4):
+        end, path = integrate(rates, starts[row], controls[row] + pushes[row], dt / 5)
+        assert referee.states[row] == pytest.approx(end, abs=1e-7)
+        sampled = np.linalg.norm(path[:, :3], axis=1).min()
+        assert sampled - 1e-3 < least[row] < sampled + 1e-6
+
+
+def test_a_fast_pass_between_samples_is_measured_exactly():
+    referee = Referee(Game(mean_motion=0, dt=20))
+    referee.start(np.array([[-3137.0, 9.999, 500, 0]]))
+    assert referee.step(np.zeros((1, 2)), np.zeros((1, 8, 2))) == pytest.approx(9.999, abs=1e-8)
+
+
+def test_pushes_are_clipped_to_their_boxes_and_nan_is_no_pass():
+    referee = Referee(Game(mean_motion=0, dt=2))
+    referee.start(np.array([[500.0, 0, 0, 0]] * 2))
+    least = referee.step(np.array([[-9, 0], [np.nan, 0]]), np.full((2, 1, 2), -9.0))
+    assert referee.states[0] == pytest.approx([499.7, -0.1, -0.3, -0.1])
+    assert least[1] == 0
+
+
+@pytest.mark.parametrize(("dynamics", "j2"), [("nonlinear", 0.0), ("j2", earth.J2)])
+def test_real_gravity_agrees_with_two_inertial_orbits(dynamics, j2):
+    n, tilt, wait = 0.0011, 1.1, 2 * math.pi / 0.0011 * 11 / 64
+
+    def pull(p):
+        r, k = np.linalg.norm(p), 5 * p[2] ** 2 / (p @ p)
+        bulge = 1.5 * j2 * (earth.RADIUS / r) ** 2 * np.array([1 - k, 1 - k, 3 - k])
+        return -earth.MU * p / r**3 * (1 + bulge)
+
+    def frame(s):
+        y, z = s[:3] / np.linalg.norm(s[:3]), np.cross(s[3:6], s[:3])
+        z /= np.linalg.norm(z)
+        return np.array([np.cross(y, z), y, z])
+
+    def rates(t, s, a):
+        return [*s[3:6], *pull(s[:3]), *s[9:], *(pull(s[:3] + s[6:9]) - pull(s[:3]) + a @ frame(s))]
+
+    r = (earth.MU / n**2) ** (1 / 3)
+    node = np.array([r, 0, 0, 0, n * r * math.cos(tilt), n * r * math.sin(tilt), *[0] * 6])
+    both = integrate(rates, node, np.zeros((1, 3)), wait)[0]
+    drift = 0.01 * np.array(rates(0, both, np.zeros(3)))
+    turning = (frame(both + drift) - frame(both - drift)) / 0.02
+    start = np.array([3000.0, -2000, 2500, -2, 3, 1])
+    both[6:] = [*(start[:3] @ frame(both)), *(start[3:] @ frame(both) + start[:3] @ turning)]
+    pushes = np.random.default_rng(1).uniform(-0.05, 0.05, (6, 3))
+    end = integrate(rates, both, pushes + 0.02, 100.0)[0]
+
+    referee = Referee(Game(dt=600, dimensions=3), dynamics, tilt)
+    referee.start(start[None], 11.5 / 64)
+    referee.step(np.full((1, 3), 0.02), pushes[None])
+    assert referee.states[0, :3] == pytest.approx(frame(end) @ end[6:9], abs=1e-5)
+
+
+def test_a_planar_game_stays_in_its_plane_under_j2():
+    ends = []
+    for dimensions, start in ((2, [900.0, 400, 1, -1]), (3, [900.0, 400, 0, 1, -1, 0])):
+        referee = Referee(Game(dt=20, dimensions=dimensions), "j2", 0.9)
+        referee.start(np.array([start]), 0.1)
+        referee.step(np.zeros((1, dimensions)), np.zeros((1, 8, dimensions)))
+        ends.append(referee.states[0])
+    assert abs(ends[1][2]) > 1e-5
+    assert ends[0] == pytest.approx(ends[1][[0, 1, 3, 4]], abs=1e-6)
+
+
+def test_the_referee_imports_no_physics_and_no_shield():
+    nodes = ast.walk(ast.parse(Path(module.__file__).read_text(encoding="utf-8")))
+    sources = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    assert sources == {"scipy.linalg", "hcwgym.core.checks", "hcwgym.core.jit", "hcwgym.game"}
