@@ -1,0 +1,204 @@
+"""Follow the characteristics of a capture set: the closed-loop paths of the nominal PD law.
+
+Under a disturbance a path becomes a tube, a centre and an error e around it. If the law's
+unsaturated command varies by ±r across the tube, the centre gets the mid-range of the saturated
+thrust, and the error obeys the unsaturated closed loop
+
+    e' = (A − BK) e + B (d + w),      |w| ≤ r − (sat(u + r) − sat(u − r)) / 2.
+
+The slack w is zero wherever the whole tube is unsaturated. The size of the tube is the bounds on
+d and w, convolved with the absolute impulse response of that loop. With no disturbance r is zero,
+and the centre is the path itself.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import inline, kernel, on_all_cores
+from hcwgym.game import Game
+from hcwgym.physics import hcw
+from hcwgym.physics import vectors as vec
+from hcwgym.physics.separation import least_distance
+from hcwgym.physics.vectors import ZERO, State, Vector
+from shields.box import Box
+from shields.laws import NOMINAL_GAINS
+
+_KP, _KD = NOMINAL_GAINS
+_COMMAND, _POSITION, _VELOCITY = range(3)
+_PARTS = 8  # of a step, for the integral of the impulse response
+_HOPELESS = 1e3  # thrust limits across the tube: it is growing without end
+
+
+class Plan(NamedTuple):
+    """What the kernel needs, in three dimensions whatever the game."""
+
+    n: float
+    limit: float
+    step: float
+    steps: int
+    dimensions: int
+    keep_out: float  # zero if paths may cross it
+    slot: Vector
+    half: State  # of the box's width
+    drift: Vector  # the velocity at the box's centre
+    response: Floats  # [age in steps, quantity, axis, axis pushed], per m/s² held for one step
+    spread: Floats  # [step, quantity, axis], from the disturbance alone
+
+
+def longest_step(game: Game) -> float:
+    """A fiftieth of the faster of the law's and the orbit's time scales, s."""
+    return 0.02 / max(math.sqrt(_KP), game.mean_motion)
+
+
+def plan(game: Game, box: Box, horizon: float, push: float, avoid: bool) -> Plan:
+    """Tabulate how far a disturbance of up to `push` per axis spreads the closed loop."""
+    from scipy.linalg import expm
+
+    n, dimensions = game.mean_motion, game.dimensions
+    steps = max(math.ceil(horizon / longest_step(game)), 1)
+    step, unit = horizon / steps, np.eye(6)
+    command = -_KP * unit[:3] - _KD * unit[3:]
+    plain = getattr(hcw.acceleration, "py_func", hcw.acceleration)
+    closed = np.vstack([unit[3:], plain(n, (unit[:3], unit[3:]), command)])
+    parts = expm(closed * np.linspace(0, step, _PARTS + 1)[:, None, None])
+    impulses = np.empty((steps, 6, 3))
+    impulses[0] = unit[:, 3:] * (np.arange(3) < dimensions)
+    for age in range(1, steps):
+        impulses[age] = parts[-1] @ impulses[age - 1]
+    samples = np.abs((np.vstack([command, unit]) @ parts)[:, None] @ impulses)
+    response = (samples[1:] + samples[:-1]).mean(axis=0).reshape(steps, 3, 3, 3) * step / 2
+    spread = push * np.concatenate([np.zeros((1, 3, 3)), response.sum(axis=3).cumsum(axis=0)])
+
+    centre, half = np.zeros((2, 3)), np.full((2, 3), np.inf)
+    centre[:, :dimensions] = np.reshape(np.add(box.high, box.low) / 2, (2, -1))
+    half[:, :dimensions] = np.reshape(np.subtract(box.high, box.low) / 2, (2, -1))
+    fits = int((spread[1:, _POSITION:] <= half).all(axis=(1, 2)).sum())  # the tube never shrinks
+    (slot, drift), (wide, fast) = (
+        (tuple(a), tuple(b)) for a, b in (centre.tolist(), half.tolist())
+    )
+    settings = n, game.max_thrust, step, fits, dimensions, game.keep_out * avoid
+    return Plan(*settings, slot, (wide, fast), drift, response, spread)
+
+
+@inline
+def _command(plan: Plan, state: State) -> Vector:
+    return vec.add(vec.scale(vec.add(state[0], plan.slot, -1.0), -_KP), state[1], -_KD)
+
+
+@inline
+def _rate(plan: Plan, state: State, r: Vector) -> State:
+    u = _command(plan, state)
+    most, least = (
+        vec.clip(vec.add(u, r, 1.0), plan.limit),
+        vec.clip(vec.add(u, r, -1.0), plan.limit),
+    )
+    return state[1], hcw.acceleration(plan.n, state, vec.scale(vec.add(most, least, 1.0), 0.5))
+
+
+@inline
+def _move(state: State, rate: State, time: float) -> State:
+    return vec.add(state[0], rate[0], time), vec.add(state[1], rate[1], time)
+
+
+@inline
+def _runge_kutta(plan: Plan, state: State, r: Vector) -> State:
+    h = plan.step
+    a = _rate(plan, state, r)
+    b = _rate(plan, _move(state, a, h / 2), r)
+    c = _rate(plan, _move(state, b, h / 2), r)
+    d = _rate(plan, _move(state, c, h), r)
+    return _move(_move(_move(_move(state, a, h / 6), b, h / 3), c, h / 3), d, h / 6)
+
+
+@inline
+def _larger(a: Vector, b: Vector) -> Vector:
+    return max(abs(a[0]), abs(b[0])), max(abs(a[1]), abs(b[1])), max(abs(a[2]), abs(b[2]))
+
+
+@inline
+def _size(plan: Plan, quantity: int, step: int, slack: Floats, used: int) -> Vector:
+    """The tube's half-width in `quantity` after `step` steps, of which `used` had any slack."""
+    spread, gain = plan.spread, plan.response
+    x, y, z = spread[step, quantity, 0], spread[step, quantity, 1], spread[step, quantity, 2]
+    for past in range(min(used, step)):
+        age, wx, wy = step - 1 - past, slack[past, 0], slack[past, 1]
+        x += gain[age, quantity, 0, 0] * wx + gain[age, quantity, 0, 1] * wy
+        y += gain[age, quantity, 1, 0] * wx + gain[age, quantity, 1, 1] * wy
+        z += gain[age, quantity, 2, 2] * slack[past, 2]
+    return x, y, z
+
+
+@inline
+def _size_during(plan: Plan, quantity: int, step: int, slack: Floats, used: int) -> Vector:
+    before = _size(plan, quantity, step, slack, used)
+    return _larger(before, _size(plan, quantity, step + 1, slack, used))
+
+
+@inline
+def _entry(plan: Plan, before: State, after: State, size: State) -> float:
+    """The first share of a step at which the tube is inside the box, or infinity.
+
+    A path can cross the box in a small part of a step, so the samples alone would miss it.
+    """
+    first, last, centre = 0.0, 1.0, (plan.slot, plan.drift)
+    for part in range(2):
+        for axis in range(3):
+            room = plan.half[part][axis] - size[part][axis]
+            offset = before[part][axis] - centre[part][axis]
+            change = after[part][axis] - before[part][axis]
+            if not (room >= 0.0 and abs(offset) <= room + abs(change)):
+                return math.inf
+            if change != 0.0:
+                a, b = (-room - offset) / change, (room - offset) / change
+                first, last = max(first, min(a, b)), min(last, max(a, b))
+    return first if first <= last else math.inf
+
+
+@kernel
+def _time_to_capture(plan: Plan, state: State, slack: Floats) -> float:
+    if _entry(plan, state, state, (ZERO, ZERO)) == 0.0:
+        return 0.0
+    disturbed = plan.spread[-1, _COMMAND, 0] > 0.0
+    # The share of a step's own slack that shows in the command by the end of that step.
+    echo = plan.response[0, _COMMAND, 0, 0] + plan.response[0, _COMMAND, 0, 1]
+    r, now, used = ZERO, ZERO, 0
+    for step in range(plan.steps):
+        if disturbed:
+            end = _size(plan, _COMMAND, step + 1, slack, used)
+            widest = max(end[0], end[1], end[2]) / (1.0 - echo)
+            if widest > _HOPELESS * plan.limit:
+                break
+            r = _larger(now, vec.add(end, (widest, widest, widest), echo))
+        before, state = state, _runge_kutta(plan, state, r)
+        if disturbed:
+            u = _larger(_command(plan, before), _command(plan, state))
+            for axis in range(3):
+                over = max(u[axis] + r[axis] - plan.limit, 0.0)
+                under = max(r[axis] - u[axis] - plan.limit, 0.0)
+                slack[step, axis] = min((over + under) / 2, r[axis]) * (axis < plan.dimensions)
+                used = step + 1 if slack[step, axis] > 0.0 else used
+            now = vec.add(end, vec.load(slack[step]), echo)
+        if plan.keep_out > 0.0:
+            width = vec.norm(_size_during(plan, _POSITION, step, slack, used))
+            if least_distance(before, state, plan.step) - width < plan.keep_out:
+                break
+        if _entry(plan, before, state, (ZERO, ZERO)) <= 1.0:  # cheap, and usually false
+            wide = _size_during(plan, _POSITION, step, slack, used)
+            fast = _size_during(plan, _VELOCITY, step, slack, used)
+            share = _entry(plan, before, state, (wide, fast))
+            if share <= 1.0:
+                return (step + share) * plan.step
+    return math.inf
+
+
+@kernel(_nrt=True)
+def _follow(start: int, stop: int, plan: Plan, states: Floats, out: Floats) -> None:
+    slack = np.zeros((plan.steps + 1, 3))
+    for row in range(start, stop):
+        out[row] = _time_to_capture(plan, vec.read_state(states, row, plan.dimensions), slack)
+
+
+follow = on_all_cores(_follow, least=64)
