@@ -1,6 +1,29 @@
-"""The paper's figures. This is the only part of `shields` that imports matplotlib."""
+"""The paper's figures. This is the only part of `shields` that imports matplotlib.
 
+Each returns a matplotlib `Figure`, which `save` writes. docs/plots.md shows them all.
+"""
+
+from shields.plots.captures import capture, capture_3d
+from shields.plots.encounters import animate, encounter, trajectory
+from shields.plots.flights import Flight, record
+from shields.plots.manoeuvres import escapes, geometry
 from shields.plots.pieces import draw_keep_out, draw_slice
 from shields.plots.style import save
+from shields.plots.unsafe import growth, slices
 
-__all__ = ["draw_keep_out", "draw_slice", "save"]
+__all__ = [
+    "Flight",
+    "animate",
+    "capture",
+    "capture_3d",
+    "draw_keep_out",
+    "draw_slice",
+    "encounter",
+    "escapes",
+    "geometry",
+    "growth",
+    "record",
+    "save",
+    "slices",
+    "trajectory",
+]

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_rgba
-from matplotlib.patches import Circle, Polygon
+from matplotlib.patches import Circle, FancyArrowPatch, Polygon, Rectangle
 from numpy.typing import ArrayLike
 
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
 from hcwgym.game import Game
-from shields.plots.style import INK, RED
+from shields.box import Box
+from shields.plots.style import AMBER, INK, RED, plain
+from shields.reach.capture.sets import lift
 from shields.reach.grid import Grid
 from shields.reach.values import ValueGrid
 
+MAX_PANELS = 12
 _SAMPLES = 241  # along each side of a slice
 
 
@@ -47,11 +50,13 @@ def draw_slice(
     The limits of `axes` grow to hold the set, and not the whole grid.
     """
     grid = grid_of(values).grid
-    axes_used = 2 if isinstance(values, ValueGrid) else values.game.dimensions
-    x, y, clearance = sample_slice(lambda s: values.value(lift(s, axes_used)), grid, velocity)
+    dimensions = 2 if isinstance(values, ValueGrid) else values.game.dimensions
+    x, y, clearance = sample_slice(lambda s: values.value(lift(s, dimensions)), grid, velocity)
     fill = to_rgba(colour, opacity)
     # A legend cannot show a contour, so an empty patch stands for it.
-    axes.add_patch(Polygon(np.full((1, 2), np.nan), fc=fill, ec=colour, label=label))
+    axes.add_patch(
+        Polygon(np.full((1, 2), np.nan), fc=fill, ec=colour, label=label and plain(label))
+    )
     unsafe = clearance <= 0
     if not unsafe.any():
         return
@@ -59,6 +64,10 @@ def draw_slice(
     shade = axes.contourf(x, y, clearance, [clearance.min() - 1, 0], colors=[fill], zorder=1)
     shade.set(edgecolor=colour, linewidth=1.4, antialiased=True)
     shade.sticky_edges.x[:], shade.sticky_edges.y[:] = [], []
+    if unsafe[[0, -1]].any() or unsafe[:, [0, -1]].any():  # the set goes on, unseen
+        size = np.subtract(grid.high, grid.low)
+        edge = Rectangle(grid.low[:2], *size[:2], fill=False, ec=INK, ls=":", lw=1.4, zorder=2)
+        axes.add_patch(edge).set_label("edge of the grid")
     axes.dataLim.set(limits)
     axes.update_datalim(np.column_stack([x[unsafe], y[unsafe]]))
     axes.autoscale_view()
@@ -72,9 +81,17 @@ def grid_of(values: Any) -> ValueGrid:
     return found
 
 
-def lift(states: Floats, dimensions: int) -> Floats:
-    """Planar states as states of a game with `dimensions`, at z = vz = 0."""
-    return states if dimensions == 2 else np.insert(states, [2, 4], 0.0, axis=-1)
+def draw_box(axes: Any, box: Box, up: int = 1, label: str = "target box") -> None:
+    """The positions of a box, with a mark at its centre in case it is too small to see."""
+    (left, right), (bottom, top) = ((box.low[axis], box.high[axis]) for axis in (0, up))
+    axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, fill=False, ec=INK))
+    axes.plot(*box.slot[[0, up]], "s", ms=5, mfc=AMBER, mec=INK, label=label, zorder=4)
+
+
+def draw_arrow(axes: Any, start: Any, end: Any, colour: str, width: float = 1.4) -> Any:
+    """An arrow between two points of the data."""
+    shape: Any = {"arrowstyle": "-|>", "mutation_scale": 8 + 3 * width, "shrinkA": 0, "shrinkB": 0}
+    return axes.add_artist(FancyArrowPatch(start, end, color=colour, lw=width, zorder=5, **shape))
 
 
 def sample_slice(
@@ -99,3 +116,15 @@ def on_grid(grid: Grid, velocity: ArrayLike) -> Floats:
                 f"{low:g} to {high:g} m/s. Choose a velocity in that range, or solve a wider grid."
             )
     return speeds
+
+
+def listed(what: str, values: ArrayLike, width: int | None = None) -> Floats:
+    """One panel's setting, or several, as rows of `width` numbers or as plain numbers."""
+    array = checks.floats(what, values)
+    array = np.atleast_1d(array) if width is None else np.atleast_2d(array)
+    each = "a number" if width is None else f"{width} numbers"
+    if array.shape[1:] != (() if width is None else (width,)) or not 1 <= len(array) <= MAX_PANELS:
+        raise ValueError(
+            f"{what} needs {each} for each of 1 to {MAX_PANELS} panels, got shape {array.shape}."
+        )
+    return array

@@ -18,6 +18,7 @@ from hcwgym.envs.rendering import AMBER, GREY, INK, MODE_COLOURS, PINK
 
 __all__ = ["AMBER", "GREY", "INK", "MODE_COLOURS", "PINK"]
 
+Axes = Any  # matplotlib types its 2D and 3D axes apart, and the pieces take both
 BLUE, RED, GREEN = MODE_COLOURS.values()
 AXIS_LABELS = ("x, along-track (m)", "y, radial (m)", "z, out of plane (m)")
 FORMATS = (".png", ".svg", ".pdf")
@@ -25,11 +26,11 @@ _DPI = 130
 _UNDATED = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
 
 
-def new_figure(width: float, height: float, title: str | None = None) -> Figure:
-    """An empty figure, sized in inches. The title is shown as it is typed."""
+def new_figure(width: float, height: float, title: str | None = None, note: str = "") -> Figure:
+    """An empty figure, sized in inches. The title is shown as it is typed, over the `note`."""
     figure = Figure(figsize=(width, height), layout="constrained", facecolor="white")
-    if title:
-        figure.suptitle(plain(title))
+    if title or note:
+        figure.suptitle("\n".join(plain(line) for line in (title, note) if line))
     return figure
 
 
@@ -46,6 +47,11 @@ def plain(text: object) -> str:
     return "\u200b" * shown.startswith("_") + shown.replace("$", r"\$")
 
 
+def signed(number: float) -> str:
+    """A number for a label, with a true minus sign."""
+    return f"{float(f'{number:.4g}') + 0.0:,g}".replace("-", "−")
+
+
 def tidy(axes: Any, xlabel: str | None = None, ylabel: str | None = None) -> None:
     """A light grid, no box, and the labels."""
     axes.spines[["top", "right"]].set_visible(False)
@@ -54,10 +60,13 @@ def tidy(axes: Any, xlabel: str | None = None, ylabel: str | None = None) -> Non
     axes.set(xlabel=xlabel, ylabel=ylabel)
 
 
-def plane(axes: Any, up: int = 1) -> None:
-    """Make `axes` a map in metres: x to the right, and the position axis `up` upward."""
+def plane(axes: Any, up: int = 1, *, fill: bool = False) -> None:
+    """Make `axes` a map in metres: x to the right, and the position axis `up` upward.
+
+    With `fill`, the limits widen to fill the room that the axes have, which keeps a layout even.
+    """
     tidy(axes, AXIS_LABELS[0], AXIS_LABELS[up])
-    axes.set_aspect("equal")
+    axes.set_aspect("equal", adjustable="datalim" if fill else "box")
 
 
 def space(axes: Any) -> None:
@@ -69,7 +78,9 @@ def space(axes: Any) -> None:
     low, high = limits.mean(axis=1) + [[-0.5], [0.5]] * widths
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     axes.set_box_aspect(widths, zoom=0.85)
-    axes.locator_params(nbins=4)
+    axes.locator_params(nbins=5, prune="both")
+    for axis, width in zip((axes.xaxis, axes.yaxis, axes.zaxis), widths, strict=True):
+        axis.labelpad = 16 * width / widths.max()  # matplotlib crowds a long axis's label
 
 
 def legend(figure: Figure, columns: int = 4) -> None:

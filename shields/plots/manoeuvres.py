@@ -1,0 +1,138 @@
+"""The paper's figures 1 and 2: the RTN frame, and the four escape manoeuvres."""
+
+import math
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from numpy.typing import ArrayLike
+
+from hcwgym.core import checks
+from hcwgym.core.checks import Floats
+from hcwgym.game import Game, as_game, time_scale
+from hcwgym.physics import hcw
+from shields.box import Box
+from shields.laws import ESCAPE_MODES, EVASIVE_GAINS, WAYPOINTS, pd
+from shields.plots import style
+from shields.plots.pieces import draw_arrow, draw_box, draw_keep_out
+from shields.plots.style import AMBER, BLUE, GREY, INK, RED
+
+_PLANAR = [0, 1, 3, 4]
+_DESCRIPTIONS = (
+    "higher, so it drifts back",
+    "lower, so it pulls ahead",
+    "back, at the same altitude",
+    "ahead, at the same altitude",
+)
+
+
+def geometry(
+    game: Game | None = None, state: ArrayLike | None = None, *, title: str | None = None
+) -> Figure:
+    """The encounter in the RTN frame: where the frame sits, and Player 1 in it at `state`."""
+    game = as_game(game)
+    radius, time, dimensions = game.keep_out, time_scale(game), game.dimensions
+    if state is None:
+        closing = [float(f"{share * radius / time:.2g}") for share in (1.1, -0.95)]
+        planar = np.array([-4.5 * radius, 2.5 * radius, *closing])
+    else:
+        given = checks.shaped("state", checks.states(state, dimensions), (2 * dimensions,))
+        planar = given.reshape(2, -1)[:, :2].ravel()
+    note = "z, out of plane, is not shown" if dimensions == 3 else ""
+    figure = style.new_figure(10.5, 4.8, title or "The encounter in the RTN frame", note)
+    orbit, local = figure.subplots(1, 2, width_ratios=(2, 3))
+    _draw_orbit(orbit, game)
+
+    position, velocity = planar[:2], planar[2:]
+    draw_keep_out(local, game)
+    draw_box(local, Box.around(game=game), label="slot")
+    coast = _coast(game, planar, 6 * time)
+    local.plot(*coast[:, :2].T, "--", color=GREY, label=f"coasting for {6 * time:,.0f} s")
+    local.plot(*position, "o", color=BLUE, ms=8, label="Player 1", zorder=6)
+    draw_arrow(local, position, position + 1.2 * time * velocity, BLUE, 2)
+    x, y, vx, vy = map(style.signed, planar)
+    words = f"x = {x} m, y = {y} m\nvx = {vx} m/s, vy = {vy} m/s"
+    side = "left" if position[0] < 0 else "right"
+    local.annotate(words, position, (0, 10), textcoords="offset points", ha=side, color=BLUE)
+    for way, name, align in (((1, 0), "T (V-bar)", "left"), ((0, 1), "R (R-bar)", "center")):
+        tip = 2.2 * radius * np.array(way)
+        draw_arrow(local, (0, 0), tip, INK)
+        local.text(*1.05 * tip, name, ha=align, va="center" if way[0] else "bottom")
+    local.update_datalim(radius * np.array([[-3, -2], [3, 3]]))
+    local.update_datalim([position + np.array([0, 1.2 * radius])])
+    style.plane(local, fill=True)
+    local.set_title("Seen from Player 2", fontsize="medium")
+    style.legend(figure, 5)
+    return figure
+
+
+def _draw_orbit(axes: style.Axes, game: Game) -> None:
+    """Player 2 at the top of its orbit, flying to the right, so that T and R match the map."""
+    axes.add_patch(Circle((0, 0), 0.62, fc="#DCEBF5", ec=BLUE))
+    axes.add_patch(Circle((0, 0), 1, fill=False, ec=GREY, ls=":"))
+    period = f"\none orbit: {math.tau / game.mean_motion / 60:,.0f} min" if game.mean_motion else ""
+    axes.text(0, 0, f"Earth\n\nω = {game.mean_motion:g} rad/s{period}", ha="center", va="center")
+    draw_arrow(axes, (0, 1), (0.65, 1), INK)
+    draw_arrow(axes, (0, 1), (0, 1.55), INK)
+    axes.text(0.68, 1, "T: x", va="center")
+    axes.text(0, 1.58, "R: y", ha="center")
+    axes.plot(0, 1, "+", color=INK, ms=10)
+    axes.plot(-0.45, 1.17, "o", color=BLUE, ms=7)
+    axes.text(0, 0.92, "Player 2", ha="center", va="top")
+    axes.text(-0.52, 1.17, "Player 1", ha="right", va="center", color=BLUE)
+    axes.set(xlim=(-1.2, 1.2), ylim=(-1.05, 1.75), aspect="equal")
+    axes.set_title("The orbit plane, not to scale", fontsize="medium")
+    axes.set_axis_off()
+
+
+def escapes(game: Game | None = None, *, title: str | None = None) -> Figure:
+    """The four escape modes, each flown by PD from a closing start along the V-bar."""
+    game = as_game(game)
+    radius, time = game.keep_out, time_scale(game)
+    note = "The modes lie in the orbit plane, which is shown" if game.dimensions == 3 else ""
+    heading = "The four escape modes, flown with the evasive PD gains"
+    figure = style.new_figure(10.5, 6.2, title or heading, note)
+    duration = max(6 * time, 400.0)
+    panels = figure.subplots(2, 2, height_ratios=(7, 3)).ravel()
+    for index, (axes, mode) in enumerate(zip(panels, ESCAPE_MODES, strict=True)):
+        waypoint = radius * np.array(WAYPOINTS[index])
+        # A change of altitude passes Player 2. The other two modes back away from it.
+        side = np.sign(waypoint[0]) * (-1 if waypoint[1] else 1)
+        start = side * radius * np.array([3.5, 0, -0.9 / time, 0])
+        path, thrusts = escape_path(game, mode, start, duration)
+        draw_keep_out(axes, game)
+        axes.plot(*_coast(game, start, 4 * time)[:, :2].T, "--", color=GREY, label="coasting")
+        axes.plot(*path[:, :2].T, color=RED, lw=2, label=f"escape, {duration:,.0f} s")
+        last = np.full(2, np.inf)
+        for place, thrust in zip(path[:, :2], thrusts, strict=False):
+            if np.linalg.norm(place - last) > 1.6 * radius:
+                draw_arrow(axes, place, place + 1.1 * radius * thrust / game.max_thrust, INK, 1)
+                last = place
+        axes.plot([], [], color=INK, marker=">", ms=4, lw=1, label="thrust")
+        axes.plot(*start[:2], "o", color=BLUE, label="start", zorder=6)
+        axes.plot(*waypoint, "*", ms=13, mfc=AMBER, mec=INK, label="waypoint", zorder=6)
+        reach = radius * np.array([7.5, 1.3])
+        axes.update_datalim([-reach, reach])
+        style.plane(axes, fill=True)
+        axes.set_title(f"Mode {index + 1}, {mode}: {_DESCRIPTIONS[index]}", fontsize="medium")
+    style.legend(figure, 7)
+    return figure
+
+
+def escape_path(game: Game, mode: str, start: Floats, duration: float) -> tuple[Floats, Floats]:
+    """Planar states and thrusts under an escape mode's law, with Player 2 coasting."""
+    steps = math.ceil(duration / min(game.dt, 2.0))
+    phi, gamma = hcw.matrices(game.mean_motion, duration / steps)
+    phi, gamma = phi[np.ix_(_PLANAR, _PLANAR)], gamma[_PLANAR, :2]
+    waypoint = game.keep_out * np.array(WAYPOINTS[ESCAPE_MODES.index(mode)])
+    states, thrusts = [start], []
+    for _ in range(steps):
+        offset, speed = states[-1][:2] - waypoint, states[-1][2:]
+        thrusts.append([pd(offset[i], speed[i], EVASIVE_GAINS, game.max_thrust) for i in (0, 1)])
+        states.append(phi @ states[-1] + gamma @ thrusts[-1])
+    return np.array(states), np.array(thrusts)
+
+
+def _coast(game: Game, start: Floats, duration: float) -> Floats:
+    phi = hcw.matrices(game.mean_motion, np.linspace(0, duration, 100))[0]
+    return phi[:, _PLANAR][..., _PLANAR] @ start

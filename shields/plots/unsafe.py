@@ -1,0 +1,104 @@
+"""Slices of backward reachable sets and tubes, and their growth with the horizon."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from hcwgym.core.checks import Floats
+from shields.laws import ESCAPE_MODES
+from shields.plots import style
+from shields.plots.pieces import draw_arrow, draw_keep_out, draw_slice, grid_of, listed, on_grid
+from shields.reach.values import ValueGrid
+
+_NAMES = {
+    "brt": "Backward reachable tube",
+    "corners": "Backward reachable tube",
+    "brs": "Backward reachable set",
+    "escapes": "Unsafe set of the best PD escape",
+} | {mode: f"Unsafe set of the {mode} escape" for mode in ESCAPE_MODES}
+
+
+def slices(values: Any, velocities: ArrayLike | None = None, *, title: str | None = None) -> Figure:
+    """The unsafe positions at each of `velocities`, which are pairs `(vx, vy)` in m/s.
+
+    `values` is a `ValueGrid` of any kind, or a `Shield`.
+    """
+    solved = grid_of(values)
+    if velocities is None:
+        velocities = [_share(solved, *way) for way in ((0.4, 0), (0.8, 0), (0.6, -0.6))]
+    speeds = [on_grid(solved.grid, pair) for pair in listed("velocities", velocities, 2)]
+    columns = min(len(speeds), 3)
+    size = max(4.0 * columns, 7.0), 3.3 * math.ceil(len(speeds) / columns) + 1.1
+    heading = f"{_NAMES[solved.kind]} over {solved.horizon:,.0f} s"
+    figure = style.new_figure(*size, title or heading, _note(values))
+    panels = style.panels(figure, len(speeds), columns)
+    for axes, velocity in zip(panels, speeds, strict=True):
+        draw_slice(axes, values, velocity, label="unsafe: value ≤ 0")
+        _finish(axes, solved, velocity)
+    _same_limits(panels)
+    style.legend(figure)
+    return figure
+
+
+def growth(
+    solves: Iterable[ValueGrid], velocity: ArrayLike | None = None, *, title: str | None = None
+) -> Figure:
+    """One slice of several solves that differ in their horizon, at the velocity `(vx, vy)`."""
+    if not isinstance(solves, Iterable):
+        raise TypeError(f"growth takes a list of solves, one for each horizon, got {solves!r}.")
+    ordered = sorted(map(grid_of, solves), key=lambda values: -values.horizon)
+    if len({(values.game, values.kind, values.disturbance) for values in ordered}) != 1:
+        raise ValueError(
+            "growth needs at least one solve, and all of one game, kind and disturbance. "
+            "Vary only the horizon."
+        )
+    longest = ordered[0]
+    speeds = on_grid(longest.grid, _share(longest, 0.8, 0) if velocity is None else velocity)
+    heading = f"{_NAMES[longest.kind]}, by horizon"
+    figure = style.new_figure(8, 5, title or heading, _note(longest))
+    axes = figure.add_subplot()
+    colours = colormaps["plasma"](np.linspace(0.85, 0.1, len(ordered)))
+    for values, colour in zip(ordered, colours, strict=True):
+        label = f"{values.horizon:,.0f} s"
+        draw_slice(axes, values, speeds, label=label, colour=tuple(colour), opacity=0.3)
+    _finish(axes, longest, speeds)
+    style.legend(figure)
+    return figure
+
+
+def _share(values: ValueGrid, *shares: float) -> Floats:
+    """A round velocity, `shares` of the way from the middle of the grid's to their edge."""
+    low, high = np.array(values.grid.low[2:]), np.array(values.grid.high[2:])
+    unit = 10.0 ** np.floor(np.log10((high - low) / 5))
+    return np.round(((high + low) + np.array(shares) * (high - low)) / 2 / unit) * unit + 0.0
+
+
+def _note(values: Any) -> str:
+    notes = [] if grid_of(values).disturbance else ["Player 2 coasts"]
+    if values.game.dimensions == 3:
+        planar = "The planar game: value grids are 4D, and thrust along z can only shrink the set"
+        notes.append(planar if isinstance(values, ValueGrid) else "Cut at z = vz = 0")
+    return ". ".join(notes)
+
+
+def _finish(axes: style.Axes, values: ValueGrid, velocity: Floats) -> None:
+    draw_keep_out(axes, values.game)
+    if velocity.any():
+        tip = 0.85 * values.game.keep_out * velocity / np.hypot(*velocity)
+        draw_arrow(axes, (0, 0), tip, style.BLUE)
+        axes.plot([], [], color=style.BLUE, marker=">", ms=5, label="way that Player 1 moves")
+    style.plane(axes, fill=True)
+    vx, vy = map(style.signed, velocity)
+    axes.set_title(f"vx = {vx} m/s, vy = {vy} m/s", fontsize="medium")
+
+
+def _same_limits(panels: list[style.Axes]) -> None:
+    corners = np.concatenate([axes.dataLim.get_points() for axes in panels])
+    for axes in panels:
+        axes.update_datalim(corners)
+        axes.autoscale_view()
