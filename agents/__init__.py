@@ -1,1 +1,29 @@
 """Agents, training, evaluation and the `hcwgym` command."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from agents.evaluation import compare, evaluate
+    from agents.policies import load_policy
+    from agents.scenario import Scenario
+
+__all__ = ["Scenario", "compare", "evaluate", "load_policy"]
+
+# Imported on first use, so that `hcwgym --help` does not wait for numba.
+_HOMES = {
+    "Scenario": "scenario",
+    "compare": "evaluation",
+    "evaluate": "evaluation",
+    "load_policy": "policies",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'agents' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"agents.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -120,7 +120,7 @@ def load_policy(
     task, game = tasks.task_name(task), as_game(game)
     if isinstance(policy, Policy):
         return policy
-    if callable(policy) or hasattr(policy, "predict"):
+    if callable(policy) or _is_model(policy):
         name, found = lookup.name_of(policy), policy
     else:
         source = lookup.settle("policy", policy, NAMES)
@@ -132,7 +132,8 @@ def load_policy(
 
 def _open(source: str, task: str) -> Any:
     if lookup.is_function(source):
-        return lookup.function(source)
+        found = lookup.UserFunction(source)
+        return found.target if _is_model(found.target) else found
     if source != "trained" and not os.path.exists(source):
         raise ValueError(f"There is no policy at {source}. Check the path.")
     from agents import learning
@@ -144,23 +145,18 @@ def _adapt(name: str, found: Any, axes: int) -> Law:
     if hasattr(found, "observation_size"):
         _check_spaces(name, (found.observation_size,), (found.action_size,), axes)
         return lambda observations, rng: found(observations)
-    if hasattr(found, "predict"):
+    if _is_model(found):
         _check_spaces(name, found.observation_space.shape, found.action_space.shape, axes)
         return lambda observations, rng: found.predict(observations, deterministic=True)[0]
-
-    def call(observations: Any) -> Any:
-        try:
-            return found(observations)
-        except Exception as error:  # the user's function can raise anything
-            raise ValueError(
-                f"The policy {name} raised {type(error).__name__}: {error}. It was called with "
-                f"one argument, an observation array of shape {observations.shape}."
-            ) from error
-
     if getattr(found, "batched", False):
-        return lambda observations, rng: call(observations)
+        return lambda observations, rng: found(observations)
     what = f"The action of the policy {name}"
-    return lambda observations, rng: [checks.shaped(what, call(o), (axes,)) for o in observations]
+    return lambda observations, rng: [checks.shaped(what, found(o), (axes,)) for o in observations]
+
+
+def _is_model(found: Any) -> bool:
+    """Whether `found` looks like a Stable-Baselines3 model or policy."""
+    return all(hasattr(found, name) for name in ("predict", "observation_space", "action_space"))
 
 
 def _check_spaces(name: str, observation: Any, action: Any, axes: int) -> None:

@@ -1,6 +1,7 @@
 """The `hcwgym` command. Each subcommand is a function in the module of its name."""
 
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -13,6 +14,10 @@ import hcwgym
 # In the order that --help lists them.
 COMMANDS: list[str] = [
     # one name a line
+    "demo",
+    "solve",
+    "plot",
+    "compare",
 ]
 # The extra that installs each optional package.
 _EXTRAS = {
@@ -55,6 +60,8 @@ for _name in COMMANDS:
 
 def main(args: Sequence[str] | None = None) -> None:
     """Run the command line. Set HCWGYM_TRACEBACK=1 to see where an error came from."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page has no Δ
+        sys.stdout.reconfigure(errors="replace")
     try:
         app(args, prog_name="hcwgym")
     except KeyboardInterrupt:

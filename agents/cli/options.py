@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -33,6 +34,19 @@ def count(text: str | int) -> int:
 def count_option(help: str, *names: str, **more: Any) -> Any:
     """For `Annotated[int, count_option("Training steps.")]`."""
     return typer.Option(*names, parser=count, metavar="N", help=help, **more)
+
+
+def check_output(path: Path, *endings: str) -> Path:
+    """Refuse a file that could not be written, before the work that fills it. Nothing is made."""
+    path = Path(os.path.expanduser(path))
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Give the name of a file.")
+    if endings and path.suffix.lower() not in endings:
+        raise ValueError(f"The name {str(path)!r} must end with {' or '.join(endings)}.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise ValueError(f"Cannot write {path}: {folder} is not a writable folder. Choose another.")
+    return path
 
 
 def _angle(text: str) -> float:

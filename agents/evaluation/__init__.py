@@ -1,5 +1,6 @@
 """Rollouts, their statistics, and reports."""
 
+from agents.evaluation.comparison import Arm, Comparison, compare
 from agents.evaluation.rollouts import Episodes, evaluate
 
-__all__ = ["Episodes", "evaluate"]
+__all__ = ["Arm", "Comparison", "Episodes", "compare", "evaluate"]

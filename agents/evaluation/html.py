@@ -31,9 +31,3 @@ def image(figure: Figure, alt: str) -> Markup:
     figure.savefig(buffer, format="png", dpi=160)
     data = base64.b64encode(buffer.getvalue()).decode()
     return Markup('<img alt="{}" src="data:image/png;base64,{}">').format(alt, data)
-
-
-def plain(text: str) -> str:
-    """`text` as matplotlib must get it, so as not to read it as mathematics or hide it."""
-    shown = text.replace("$", r"\$")
-    return f" {shown}" if shown.startswith("_") else shown  # legends drop such labels

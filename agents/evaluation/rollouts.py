@@ -86,15 +86,8 @@ def evaluate(
         record: How many episodes, from the first, to keep as trajectories.
         progress: Called with the share of the work that is done.
     """
-    if not isinstance(scenario, Scenario):
-        raise TypeError(
-            f'scenario must be a Scenario, such as Scenario("Inspect"), got {scenario!r}.'
-        )
-    episodes, seed = checks.count("episodes", episodes), checks.count("seed", seed, least=0)
-    record = min(checks.count("record", record, least=0), episodes)
-    _check_size("episodes", episodes, MAX_EPISODES, _BYTES_PER_EPISODE)
-    recorded = record * scenario.max_episode_steps
-    _check_size("recorded steps", recorded, MAX_RECORDED_STEPS, _BYTES_PER_STEP)
+    episodes, seed = check_run(scenario, episodes, seed, record)
+    record = min(int(record), episodes)
     agent = load_policy(policy, scenario.task, scenario.game)
     if scenario.shield is not None:
         scenario = scenario.updated(penalty=0.0)  # or returns could not be compared between arms
@@ -115,12 +108,26 @@ def evaluate(
     return Episodes(**joined, trajectories=tuple(trajectories))
 
 
-def _check_size(what: str, size: int, limit: int, each: int) -> None:
-    if size > limit:
-        raise ValueError(
-            f"{size:,} {what} would need about {size * each / 2**30:,.1f} GiB. "
-            f"The limit is {limit:,}: split the work over several seeds."
+def check_run(scenario: Scenario, episodes: int, seed: int, record: int) -> tuple[int, int]:
+    """Refuse what `evaluate` cannot do, before any work. Returns `episodes` and `seed` as ints."""
+    if not isinstance(scenario, Scenario):
+        raise TypeError(
+            f'scenario must be a Scenario, such as Scenario("Inspect"), got {scenario!r}.'
         )
+    episodes = checks.count("episodes", episodes)
+    if episodes > MAX_EPISODES:
+        raise ValueError(
+            f"{episodes:,} episodes would need about {episodes * _BYTES_PER_EPISODE / 2**30:,.1f} "
+            f"GiB. The limit is {MAX_EPISODES:,}: split the work over several seeds."
+        )
+    steps = min(checks.count("record", record, least=0), episodes) * scenario.max_episode_steps
+    if steps > MAX_RECORDED_STEPS:
+        raise ValueError(
+            f"Trajectories of {steps:,} steps in all would need about "
+            f"{steps * _BYTES_PER_STEP / 2**30:,.1f} GiB. The limit is {MAX_RECORDED_STEPS:,} "
+            "steps: lower max_episode_steps, or record fewer episodes."
+        )
+    return episodes, checks.count("seed", seed, least=0)
 
 
 def _fly(

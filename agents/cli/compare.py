@@ -1,0 +1,121 @@
+"""`hcwgym compare`: policies with and without the shield."""
+
+import contextlib
+import json
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from agents.cli.options import Json, Seed, check_output, count_option, with_settings
+
+if TYPE_CHECKING:
+    from agents.scenario import Scenario
+
+Episodes = Annotated[int, count_option("Episodes in each arm.")]
+Report = Annotated[Path, typer.Option(metavar="FILE.html", help="Where to write the report.")]
+
+
+@with_settings(without=("penalty",))  # returns are the task's own, so that arms can be compared
+def compare(
+    settings: dict[str, Any],
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="pd, random, ram, dither, coast, trained (shipped), a run folder, an SB3 .zip "
+            "(which can run code), or module:function. Repeat it for several. Default: pd.",
+        ),
+    ] = None,
+    label: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TEXT", help="What the report calls a policy. One for each --policy."),
+    ] = None,
+    episodes: Episodes = 100,
+    seed: Seed = 0,
+    out: Report = Path("hcwgym-compare.html"),
+    figure: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the figure: PNG, SVG or PDF.")
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Also write a row for each episode.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Fly policies with and without the shield, from the same starts, and write a report.
+
+    A run folder brings the settings that it was trained with. Flags override them.
+    """
+    sources = policy or ["pd"]
+    if label and not len(label) == len(set(label)) == len(sources):
+        raise ValueError(
+            f"Give each --policy a different --label, or give none. Got {label} for {sources}."
+        )
+    policies = dict(zip(label, sources, strict=True)) if label else sources
+    run(_scenario(sources, settings), policies, episodes, seed, as_json, out, figure, csv)
+
+
+def run(
+    scenario: "Scenario",
+    policies: Any,
+    episodes: int,
+    seed: int,
+    as_json: bool,
+    out: Path,
+    figure: Path | None = None,
+    csv: Path | None = None,
+) -> None:
+    """Compare, print and save. Exits with 1 if the guarantee was broken."""
+    from rich.console import Console
+
+    from agents import evaluation
+    from agents.evaluation import tables
+    from shields.plots.style import FORMATS
+
+    asked = {
+        "report": (out, (".html", ".htm")),
+        "figure": (figure, FORMATS),
+        "csv": (csv, (".csv",)),
+    }
+    paths = {kind: check_output(path, *endings) for kind, (path, endings) in asked.items() if path}
+    # What a user's policy or adversary prints must stay out of the JSON.
+    with contextlib.redirect_stdout(sys.stderr):
+        result = evaluation.compare(scenario, policies, episodes, seed)
+    if not as_json:
+        tables.show(result, Console())
+    savers = {"report": result.save_report, "figure": result.save_figure, "csv": result.save_csv}
+    try:
+        for kind, path in paths.items():
+            savers[kind](path)
+            print(f"Wrote {path}", file=sys.stderr if as_json else sys.stdout)
+    finally:  # a full disk does not cost the figures
+        if as_json:
+            print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
+    if any(arm.counts()["certified_entries"] for arm in result.arms):
+        print("A certified episode entered the keep-out. Please report it.", file=sys.stderr)
+        raise typer.Exit(1)
+
+
+def _scenario(sources: list[str], settings: dict[str, Any]) -> "Scenario":
+    """The user's settings, over those that the first run folder was trained with."""
+    from agents import learning, lookup, policies
+    from agents.scenario import Scenario
+
+    paths = {name: lookup.settle("policy", name, policies.NAMES) for name in sources}
+    runs = {
+        name: trained
+        for name, path in paths.items()
+        if path not in policies.NAMES and os.path.exists(path)
+        if (trained := learning.trained_on(path)) is not None
+    }
+    base = next(iter(runs.values()), Scenario())
+    # However a policy was trained, the shielded arm gets the guarantee unless the user declines it.
+    base = base.updated(shield=True, certify=True, penalty=0.0)
+    scenario = base.updated(settings | {"shield": True})
+    for name, trained in runs.items():
+        if (trained.task, trained.game) != (scenario.task, scenario.game):
+            other = trained.task if trained.task != scenario.task else trained.game
+            print(f"Note: {name} was trained on {other}.", file=sys.stderr)
+    return scenario

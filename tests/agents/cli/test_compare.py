@@ -1,0 +1,151 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from agents.evaluation import report, rollouts
+from hcwgym.tasks import TASKS
+
+METRICS = "return entry_rate least_separation delta_v intervention_rate success_rate"
+
+
+@pytest.fixture
+def figures(cli, monkeypatch):
+    """The JSON of a short comparison. Drawing the report is most of the time, so it is left out."""
+    monkeypatch.setattr(report, "save", lambda *_: None)
+
+    def run(*arguments):
+        code, out, err = cli("compare", "--json", "--episodes", 6, *arguments)
+        assert code == 0, err
+        return json.loads(out)
+
+    return run
+
+
+def test_the_table_and_the_files(cli):
+    code, out, _ = cli("compare", "--episodes", "1", "--figure", "é x/a.pdf", "--csv", "a.csv")
+    assert code == 0
+    for title in ("Return", "entry", "Least separation", "Δv", "Intervention", "Uncertified"):
+        assert title in out
+    written = {path.as_posix() for path in Path().rglob("*.*")}
+    assert written == {"hcwgym-compare.html", "é x/a.pdf", "a.csv"}
+
+
+def test_json_is_alone_on_stdout_even_if_the_policy_prints(figures):
+    Path("noisy_pilot.py").write_text("print('hi')\ndef act(o):\n    print(o)\n    return -o[:2]")
+    data = figures("--policy", "noisy_pilot:act", "--task", "inspect", "--seed", "1e3")
+    assert (data["format"], data["version"], data["seed"]) == ("hcwgym comparison", 1, 1000)
+    assert [arm["shielded"] for arm in data["arms"]] == [False, True]
+    assert [arm["entries"] for arm in data["arms"]] == [6, 0]
+    for arm in data["arms"]:
+        for name in METRICS.split():
+            assert arm[name]["low"] <= arm[name]["mean"] <= arm[name]["high"]
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_the_shipped_policy_beats_pd(figures, task):
+    arms = figures("--task", task, "--policy", "trained", "--policy", "pd")["arms"]
+    assert arms[1]["entries"] == 0
+    assert arms[1]["return"]["mean"] > (arms[3]["return"]["mean"] if task != "Inspect" else 80)
+
+
+def test_flags_override_a_settings_file(figures):
+    text = 'Task = "conjunction"\r\nmax-episode-steps = 2e1\r\n[Game]\r\ndt = 2\r\n'
+    Path("my file.toml").write_bytes(text.encode("utf-16"))
+    from_file = figures("--settings", "my file.toml", "--dt", 3)
+    assert from_file == figures("--task", "Conjunction", "--max-episode-steps", 20, "--dt", 3)
+    assert from_file["arms"][0]["steps"] == 6 * 20
+
+
+def test_all_extensions_together(cli):
+    flags = "--dimensions 3 --dynamics j2 --inclination 98deg --position-error 2"
+    flags += " --velocity-error 0.02 --navigation worst_case --episodes 4 --policy ram --json"
+    code, out, err = cli("compare", *flags.split())
+    assert code == 0, err
+    bare, guarded = json.loads(out)["arms"]
+    assert (bare["entries"], guarded["entries"], guarded["uncertified_steps"]) == (4, 0, 0)
+    page = Path("hcwgym-compare.html").read_text("utf-8")
+    assert "dynamics=j2" in page
+    assert "project the paths" in page
+
+
+def test_an_entry_while_certified_fails_the_command(cli, monkeypatch):
+    monkeypatch.setattr(report, "save", lambda *_: None)
+    monkeypatch.setattr(rollouts.Episodes, "entered", property(lambda self: self.cost >= 0))
+    code, out, _ = cli("compare", "--episodes", 2)
+    assert code == 1
+    assert "That is a bug" in out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--task Transfr", "Did you mean 'Transfer'"),
+        ("--policy rammer", "Did you mean 'ram'"),
+        ("--adversary persuit", "Did you mean 'pursuit'"),
+        ("--episode 3", "--episodes"),
+        ("--episodes 0", "at least 1"),
+        ("--episodes 2.5", "whole number"),
+        ("--episodes 1e12", "GiB"),
+        ("--seed -1", "seed must be"),
+        ("--dt nan", "dt must be finite"),
+        ("--max-disturbance 0.1", "max_disturbance"),
+        ("--policy runs/none", "no policy at"),
+        ("--policy .", "run folder"),
+        ("--policy junk.zip", "junk.zip"),
+        ("--policy trained --dimensions 3", "do not fit"),
+        ("--policy nowhere:act", "Cannot import nowhere"),
+        ("--policy bad.py:short", "must have shape (2,)"),
+        ("--policy bad.py:nan", "NaN"),
+        ("--policy bad.py:crash", "KeyError"),
+        ("--adversary bad.py:crash", "KeyError"),
+        ("--policy pd --policy ram --label one", "--label"),
+        ("--grid junk.zip", "junk.zip"),
+        ("--settings none.toml", "none.toml"),
+        ("--settings bad.py", "not valid TOML"),
+        ("--settings typo.toml", "typo.toml: Unknown setting 'keepout'. Did you mean 'keep_out'"),
+        ("--out .", "is a folder"),
+        ("--out bad.py", "must end with .html"),
+        ("--out bad.py/a.html", "not a writable folder"),
+        ("--figure a.jpg", "must end with .png"),
+    ],
+)
+def test_bad_input_is_a_short_message_and_writes_nothing(cli, arguments, message):
+    files = {
+        "junk.zip": "junk",
+        "typo.toml": "keepout = 3",
+        "bad.py": "short = lambda o: [0]\nnan = lambda o: [float('nan'), 0]\n"
+        "crash = lambda *_: {}['gain']",
+    }
+    for name, text in files.items():
+        Path(name).write_text(text)
+    code, out, err = cli("compare", "--json", *arguments.split())
+    assert (code, out) == (2, "")
+    assert message in err
+    assert len(err.splitlines()) < 8
+    assert {path.name for path in Path().iterdir()} - {"__pycache__"} == set(files)
+
+
+def in_a_fresh_python(arguments, absent, folder):
+    """Run the command where importing any of `absent` fails."""
+    code = (
+        f"import sys; sys.modules.update(dict.fromkeys({absent})); import agents.cli as c; c.main()"
+    )
+    command = [sys.executable, "-c", code, *arguments]
+    return subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8", check=False)
+
+
+def test_the_demo_needs_no_torch_and_writes_to_the_current_folder(tmp_path):
+    done = in_a_fresh_python(["demo", "--json"], ["torch", "stable_baselines3"], tmp_path)
+    assert done.returncode == 0, done.stderr
+    for arm in json.loads(done.stdout)["arms"]:
+        assert arm["entries"] == 0 if arm["shielded"] else arm["entries"] > 80
+    assert [path.name for path in tmp_path.iterdir()] == ["hcwgym-demo.html"]
+
+
+def test_help_loads_nothing_heavy(tmp_path):
+    done = in_a_fresh_python(["--help"], ["numba", "matplotlib", "scipy", "torch"], tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "compare" in done.stdout

@@ -1,0 +1,141 @@
+import base64
+import csv
+import io
+from dataclasses import replace
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from scipy import stats
+
+from agents import Scenario, compare
+from agents.evaluation import figures
+
+LABEL = '=<script>alert("x")</script> $\\frac{$ [/red] é'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def result():
+    return compare(Scenario(adversary="random"), {LABEL: "ram", "PD": "pd"}, 8, seed=3)
+
+
+def test_arms_share_starts_and_only_the_unshielded_enter(result):
+    for arm in result.arms:
+        assert (arm.episodes.starts == result.arms[0].episodes.starts).all()
+        assert arm.counts()["entries"] == (0 if arm.shielded else 8)
+        assert arm.counts()["uncertified_steps"] == (0 if arm.shielded else arm.counts()["steps"])
+
+
+def test_arms_share_random_draws_until_the_shield_steps_in():
+    bare, guarded = compare(Scenario("StationKeep", adversary="random"), "dither", 3).arms
+    for free, held in zip(bare.episodes.trajectories, guarded.episodes.trajectories, strict=True):
+        first = held.intervened.argmax()
+        assert first > 5
+        assert (free.states[: first + 1] == held.states[: first + 1]).all()
+        assert (free.states[first + 1] != held.states[first + 1]).any()
+
+
+def test_the_shields_effect_is_a_paired_interval(result):
+    bare, guarded = (arm.episodes.returns for arm in result.arms[2:])
+    low, high = stats.ttest_rel(guarded, bare).confidence_interval()
+    expected = {"mean": guarded.mean() - bare.mean(), "low": low, "high": high}
+    assert result.to_dict()["shield_effects"][1]["return"] == pytest.approx(expected)
+
+
+def test_the_report_is_self_contained_and_labels_stay_text(result, tmp_path):
+    result.save_report(tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert LABEL in page.text
+    assert not {"script", "link", "iframe"} & {tag for tag, _ in page.tags}
+    (source,) = (found[key] for _, found in page.tags for key in found if key in ("src", "href"))
+    picture = base64.b64decode(source.removeprefix("data:image/png;base64,"))
+    assert imread(io.BytesIO(picture)).std() > 0.05
+    assert f"{result.arms[3].episodes.returns.mean():.1f}" in page.text
+
+
+def test_labels_stay_text_in_the_terminal_and_the_figure(result, tmp_path):
+    assert f"{LABEL} entered the keep-out in 8 of 8" in str(result)
+    result.save_figure(tmp_path / "figure.svg")
+    assert LABEL in "".join(ElementTree.parse(tmp_path / "figure.svg").getroot().itertext())
+
+
+def test_the_figure_draws_the_episodes_and_a_tube_beyond_the_keep_out(result):
+    plane, separation = figures.overview(result).axes[:2]
+    for arm in result.arms[:2]:
+        for path in arm.episodes.trajectories:
+            assert any(np.array_equal(x.get_xydata(), path.states[:, :2]) for x in plane.lines)
+            assert any(np.array_equal(x.get_ydata(), path.separation) for x in separation.lines)
+    (outline,) = plane.collections[0].get_paths()
+    assert np.linalg.norm(outline.vertices, axis=1).max() > 300
+
+
+def test_the_csv_has_each_episode_and_no_formula(result, tmp_path):
+    result.save_csv(tmp_path / "episodes.csv")
+    rows = list(csv.DictReader((tmp_path / "episodes.csv").read_text("utf-8").splitlines()))
+    assert [row["policy"] for row in rows] == ["'" + LABEL] * 16 + ["PD"] * 16
+    assert [float(row["return"]) for row in rows[24:]] == result.arms[3].episodes.returns.tolist()
+    start = result.scenario.env().reset(seed=int(rows[5]["reset_seed"]))[1]["state"]
+    assert (start == result.arms[0].episodes.starts[5]).all()
+
+
+def test_uncertified_steps_and_their_entries_are_counted_apart(result, tmp_path):
+    bare, guarded = result.arms[2:]
+    lapses, cost = np.array([7, 4, 0, 0, 0, 0, 0, 0]), np.array([2.0, 0, 1, 0, 0, 0, 0, 0])
+    guarded = replace(
+        guarded, episodes=replace(guarded.episodes, uncertified_steps=lapses, cost=cost)
+    )
+    lapsed = replace(result, arms=(bare, guarded))
+    data = lapsed.to_dict()["arms"][1]
+    assert (data["uncertified_steps"], data["uncertified_episodes"]) == (11, 2)
+    assert (data["entries"], data["certified_entries"]) == (2, 1)
+    lapsed.save_report(tmp_path / "report.html")
+    for text in (str(lapsed), Page(tmp_path / "report.html").text):
+        assert "11 shielded steps uncertified, in 2 episodes" in text
+        assert "That is a bug" in text
+
+
+def test_the_grid_switch_does_not_pass_for_the_shield():
+    unsafe = compare(Scenario().updated(certify=False), "ram", 2)
+    assert "grid switch (unsafe)" in str(unsafe)
+    assert "with the shield" not in str(unsafe)
+    assert unsafe.arms[1].counts()["uncertified_steps"] == unsafe.arms[1].counts()["steps"]
+
+
+def test_a_full_disk_leaves_the_old_files(result, tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    small = replace(result, arms=result.arms[2:])
+    savers = {"a.html": small.save_report, "a.csv": small.save_csv, "a.svg": small.save_figure}
+    for name, save in savers.items():
+        (tmp_path / name).write_text("old")
+        with pytest.raises(OSError, match="No space"):
+            save(tmp_path / name)
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == dict.fromkeys(
+        savers, "old"
+    )
+
+
+@pytest.mark.parametrize(
+    ("policies", "message"),
+    [([], "number of policies"), (["pd", "PD"], "Two policies"), (["pd"] * 13, "at most 12")],
+)
+def test_bad_lists_of_policies(policies, message):
+    with pytest.raises(ValueError, match=message):
+        compare(Scenario(), policies)

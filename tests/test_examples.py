@@ -1,0 +1,50 @@
+import json
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+from agents.cli import main
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Run an example, and then the command in its docstring. Returns its output and the arms."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        docstring = runpy.run_path(str(EXAMPLES / name), run_name="__main__")["__doc__"]
+        printed = capsys.readouterr().out
+        words = re.search(r"hcwgym (compare .*)", docstring)[1].split()
+        words = [word.replace("examples/", f"{EXAMPLES}/") for word in words]
+        with pytest.raises(SystemExit) as stop:
+            main([*words, "--json", "--episodes", "4"])
+        assert stop.value.code == 0
+        return printed, json.loads(capsys.readouterr().out)["arms"]
+
+    return run
+
+
+def test_shield_your_agent(example):
+    printed, arms = example("shield_your_agent.py")
+    assert re.search(r"^unshielded: cost [1-9]", printed, re.MULTILINE)
+    assert re.search(r"^shielded: cost 0,.* success True", printed, re.MULTILINE)
+    assert [arm["entries"] for arm in arms] == [4, 0]
+
+
+def test_write_an_adversary(example):
+    printed, arms = example("write_an_adversary.py")
+    assert "in 20 of 20 episodes unshielded, and in 0 with the shield" in printed
+    assert [arm["entries"] for arm in arms] == [4, 0]
+
+
+def test_train_with_sb3(example):
+    printed, arms = example("train_with_sb3.py", "4000")
+    assert re.search(r"4096 steps, cost 0, [1-9]\d* interventions", printed)
+    assert (arms[1]["entries"], arms[1]["uncertified_steps"]) == (0, 0)
