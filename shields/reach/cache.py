@@ -17,7 +17,7 @@ from shields.reach.grid import default_grid, default_horizon
 from shields.reach.solver import solve
 from shields.reach.values import VERSION, ValueGrid
 
-SCHEME = 1  # raise it with any change to the solver that changes its values
+SCHEME = 2  # raise it with any change to the solver that changes its values
 MAX_BYTES = 2_000_000_000  # of grids in the cache folder; the oldest go first
 _PHYSICS = ("mean_motion", "max_thrust", "max_disturbance", "keep_out")
 # A grid that has left the memo, and that a shield still holds, is not loaded a second time.
@@ -79,7 +79,7 @@ def _memo(game: Game, kind: str, directory: Path) -> ValueGrid:
 def _key(game: Game, kind: str) -> str:
     physics = [getattr(game, name) for name in _PHYSICS]
     law = (laws.EVASIVE_GAINS, laws.WAYPOINTS) if kind == "escapes" else None
-    parts = SCHEME, VERSION, physics, law, default_grid(game), default_horizon(game)
+    parts = SCHEME, VERSION, physics, law, default_grid(game, kind), default_horizon(game)
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
 
 
@@ -90,7 +90,7 @@ def _read(path: Path, game: Game, kind: str) -> ValueGrid | None:
     except (OSError, ValueError):
         return None
     found = values.game, values.kind, values.disturbance, values.grid, values.horizon
-    wanted = game, kind, True, default_grid(game), default_horizon(game)
+    wanted = game, kind, True, default_grid(game, kind), default_horizon(game)
     return values if found == wanted else None
 
 

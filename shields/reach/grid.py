@@ -9,10 +9,12 @@ import numpy as np
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
 from hcwgym.game import Game, authority, time_scale
+from shields.laws import ESCAPE_MODES
 
 AXES = ("x", "y", "vx", "vy")
 BORDER = 3  # nodes that a WENO5 stencil reaches past the edge
 MAX_NODES = 200_000_000  # border included
+MOST_PUSH = 9.0  # in authorities, which is 90% of the thrust: a default solve grows no longer
 _BYTES_PER_NODE = 28  # three Runge-Kutta stages and up to four layers, in float32
 
 
@@ -84,16 +86,17 @@ def default_horizon(game: Game) -> float:
     return braking if braking * game.mean_motion < math.tau else math.tau / game.mean_motion
 
 
-def default_grid(game: Game) -> Grid:
+def default_grid(game: Game, kind: str = "brt") -> Grid:
     """A grid that covers a rammer's approach: ±1,500 m and ±12 m/s for the default game."""
     reach = 7.5 * game.keep_out
     stoppable = math.sqrt(14.4 * authority(game) * game.keep_out)
     coasting = 5.0 * game.mean_motion * game.keep_out  # weak thrusters: the orbit sets the speeds
     speed = float(f"{max(stoppable, coasting):.6g}")
-    # The authority sets the horizon, and both players pushing one way set the time step. Against
-    # a nearly equal Player 2, wider cells bound the work, which goes as their width to the −5.
-    stiffness = (game.max_thrust + game.max_disturbance) / authority(game)
-    fineness = min(max((20.0 / stiffness) ** 0.2, 0.4), 1.0)
+    # Where a strong push cannot be cancelled it shortens the time step. Wider cells then bound
+    # the work, which goes as their width to the −5.
+    cancels = kind not in ("escapes", *ESCAPE_MODES) and game.max_disturbance < game.max_thrust
+    excess = 1.0 if cancels else game.max_disturbance / (MOST_PUSH * authority(game))
+    fineness = max(max(excess, 1.0) ** -0.2, 0.4)
     places, speeds = (2 * round(cells * fineness) + 1 for cells in (25, 10))
     high = (reach, reach, speed, speed)
     return Grid(tuple(-edge for edge in high), high, (places, places, speeds, speeds))

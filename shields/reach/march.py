@@ -29,9 +29,10 @@ class March:
         self.skipped = grid.shape[2] // 2 if halved else 0
         x, y, vx, vy = grid.axes
         vx, n = vx[self.skipped :], game.mean_motion
-        play = game.max_thrust * free - push
-        along = kinds.thrust(game, law, 0, x, vx)
-        radial = kinds.thrust(game, law, 1, y, vy) + 3 * n * n * y
+        limit, push = kinds.strengths(game, law, push)
+        play = limit * free - push
+        along = kinds.thrust(game, law, limit, 0, x, vx)
+        radial = kinds.thrust(game, law, limit, 1, y, vy) + 3 * n * n * y
         i, j = np.indices((len(vx), len(vy)))
         # For each axis: its speed's table row, its offset, and what the players can add.
         self._axes = (
@@ -59,14 +60,15 @@ class March:
         flows, table = self._flows()
         rows, columns, _ = flows.shape
         fields, nodes = self._fields(rows, columns)
-        # In units of about a cell, the WENO weights stay within float32 for any game.
         spacing = self.grid.spacing
-        unit = max(*spacing[:2], *spacing[2:] * self.horizon / 100)
         x, y = (
             low + step * np.arange(-BORDER, count + BORDER)
             for low, step, count in zip(self.grid.low, spacing, (nx, ny), strict=False)
         )
-        nodes[0] = (np.hypot(x[:, None], y) - self.game.keep_out) / unit
+        clearance = np.hypot(x[:, None], y) - self.game.keep_out
+        # In units of about a cell, the WENO weights stay within float32 for any game.
+        unit = max(*spacing[:2], *spacing[2:] * self.horizon / 100, abs(clearance).max() / 1000)
+        nodes[0] = clearance / unit
         # A tube's value never exceeds the present clearance.
         ceiling = fields[0, 0, 0, BORDER * (len(y) + 1) :].copy()
         if not self.tube:

@@ -36,12 +36,12 @@ def solve(
         progress: Whether to draw a bar on standard error. By default, only on a terminal.
     """
     game = as_game(game)
-    grid = default_grid(game) if grid is None else grid
+    kind = checks.choice("kind of set", kind, KINDS)
+    grid = default_grid(game, kind) if grid is None else grid
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a shields.Grid(low, high, shape), got {grid!r}.")
     horizon = default_horizon(game) if horizon is None else horizon
     horizon = checks.number("horizon", horizon, zero=True)
-    kind = checks.choice("kind of set", kind, KINDS)
     disturbance = checks.flag("disturbance", disturbance)
     push = game.max_disturbance if disturbance else 0.0
     marches = [March(game, grid, horizon, law, push) for law in layer_laws(kind, grid)]

@@ -13,76 +13,74 @@ from shields.reach.grid import BORDER
 
 Singles = NDArray[np.float32]
 Single = np.float32
+Index = np.uint64  # numba checks a signed index for wrap-around, which stops vectorisation
 
 # One axis of one plane. Its speed at each node, in cells per step, is `offset` plus a `row` of a
 # table, and the players add up to ±`play`. `side` is the sign of all those speeds, or else zero.
 FLOW = np.dtype([("row", "i4"), ("side", "i4"), ("offset", "f4"), ("play", "f4")])
 
 # No reassociation: a result must not depend on how the compiler splits a loop.
-_fast = kernel(fastmath={"contract", "nnan", "ninf", "nsz"})
+_FASTMATH = {"contract", "nnan", "ninf", "nsz"}
+_fast = kernel(fastmath=_FASTMATH)
+_inlined = kernel(fastmath=_FASTMATH, forceinline=True)
 _ZERO = np.float32(0)
-_EPSILON = np.float32(1e-3)  # roughness that counts as smooth, for values in units of a cell
+_EPSILON = np.float32(1e-3 * 13 / 16)  # roughness that counts as smooth, in units of a cell
 
 
-@_fast
-def _roughness(bend: Single, slope: Single) -> Single:
-    return bend * bend + (Single(3 / 13) * slope * slope + _EPSILON)
-
-
-@_fast
+@_inlined
 def weno(d0: Single, d1: Single, d2: Single, d3: Single, d4: Single) -> Single:
     """The slope at a node from five successive differences, where `d2` is on its upwind side.
 
-    This is Jiang and Peng's form with the WENO-Z weights, brought over one denominator.
+    This is Jiang and Peng's form with the WENO-Z weights, brought over one denominator. Each
+    roughness is 3/4 of Jiang and Shu's, with its square completed so that they share terms.
     """
     a, b, c, d = d1 - d0, d2 - d1, d3 - d2, d4 - d3
-    ab, bc, cd = a - b, b - c, c - d
-    far = _roughness(ab, a - Single(3) * b)
-    mid = _roughness(bc, b + c)
-    near = _roughness(cd, Single(3) * c - d)
-    gap = abs(far - near)
-    w_far = (far + gap) * (mid * near)
-    w_mid = (mid + gap) * (far * near)
-    w_near = (near + gap) * (far * mid)
-    total = w_far + Single(6) * w_mid + Single(3) * w_near
-    blend = (w_far * (ab - bc) + Single(1.5) * w_near * (bc - cd)) / total
-    return d2 + Single(1 / 3) * (c + Single(0.5) * b - blend)
+    rest_b, rest_c = Single(39 / 64) * b * b + _EPSILON, Single(39 / 64) * c * c + _EPSILON
+    far, mid, near = a - Single(11 / 8) * b, c - Single(5 / 8) * b, d - Single(11 / 8) * c
+    far, mid, near = far * far + rest_b, mid * mid + rest_b, near * near + rest_c
+    gap, outer = abs(far - near), far * near
+    common, tilt = outer * mid, gap * mid
+    w_far, w_mid = tilt * near + common, gap * outer + common
+    w_near = Single(3) * (tilt * far + common)
+    total = Single(6) * w_mid + (w_far + w_near)
+    left, right = (a - b) - (b - c), (b - c) - (c - d)
+    blend = (w_far * (left + left) + w_near * right) / total
+    return d2 + Single(1 / 6) * (c + c + b - blend)
 
 
-@_fast
-def _one_sided(
-    out: Singles, field: Singles, at: int, stride: int, speeds: Singles, flow: Record
-) -> None:
-    """Add one axis's Hamiltonian to `out`, where every speed points the same way."""
-    step = stride * flow.side
-    u0, u1, u2 = field[at + 3 * step :], field[at + 2 * step :], field[at + step :]
-    u3, u4, u5 = field[at:], field[at - step :], field[at - 2 * step :]
-    offset, play, side = flow.offset, flow.play, Single(flow.side)
-    for i in range(out.size):
-        slope = weno(u0[i] - u1[i], u1[i] - u2[i], u2[i] - u3[i], u3[i] - u4[i], u4[i] - u5[i])
-        out[i] += side * (speeds[i] + offset) * slope + play * abs(slope)
+@_inlined
+def _slope(flat: Singles, at: Index, step: Index) -> Single:
+    """The change per `step` at node `at`, from three nodes on that side and two on the other."""
+    u0, u1, u2 = flat[at + step + step + step], flat[at + step + step], flat[at + step]
+    u3, u4, u5 = flat[at], flat[at - step], flat[at - step - step]
+    return weno(u0 - u1, u1 - u2, u2 - u3, u3 - u4, u4 - u5)
 
 
-@_fast
-def _two_sided(
-    out: Singles, field: Singles, at: int, stride: int, speeds: Singles, flow: Record
-) -> None:
-    """Add one axis's Godunov Hamiltonian to `out`: the best speed, each upwinded its own way."""
-    u0, u1, u2 = field[at - 3 * stride :], field[at - 2 * stride :], field[at - stride :]
-    u3, u4 = field[at:], field[at + stride :]
-    u5, u6 = field[at + 2 * stride :], field[at + 3 * stride :]
-    offset, play = flow.offset, abs(flow.play)
-    sense = Single(1 if flow.play > 0 else -1)  # whoever is stronger maximises or minimises
-    for i in range(out.size):
-        d0, d1, d2 = u1[i] - u0[i], u2[i] - u1[i], u3[i] - u2[i]
-        d3, d4, d5 = u4[i] - u3[i], u5[i] - u4[i], u6[i] - u5[i]
-        behind, ahead = sense * weno(d0, d1, d2, d3, d4), sense * weno(d5, d4, d3, d2, d1)
-        low, high = speeds[i] + (offset - play), speeds[i] + (offset + play)
-        at_low = low * (ahead if low > _ZERO else behind)
-        at_high = high * (ahead if high > _ZERO else behind)
-        best = at_low if at_low > at_high else at_high
-        stand_still = (low * high < _ZERO) & (best < _ZERO)
-        out[i] += sense * (_ZERO if stand_still else best)
+@_inlined
+def _one_sided(flat: Singles, at: Index, step: Index, speed: Single, play: Single) -> Single:
+    """One axis's Hamiltonian, where every speed within ±`play` of `speed` points along `step`."""
+    slope = _slope(flat, at, step)
+    return abs(speed) * slope + play * abs(slope)
+
+
+@_inlined
+def _two_sided(flat: Singles, at: Index, stride: Index, speed: Single, play: Single) -> Single:
+    """One axis's Godunov Hamiltonian: the best speed, each upwinded its own way."""
+    sense = Single(1 if play > 0 else -1)  # whoever is stronger maximises or minimises
+    ahead, behind = sense * _slope(flat, at, stride), -sense * _slope(flat, at, -stride)
+    low, high = speed - abs(play), speed + abs(play)
+    at_low = low * (ahead if low > _ZERO else behind)
+    at_high = high * (ahead if high > _ZERO else behind)
+    best = at_low if at_low > at_high else at_high
+    stand_still = (low * high < _ZERO) & (best < _ZERO)
+    return sense * (_ZERO if stand_still else best)
+
+
+@_inlined
+def _blend(start: Single, euler: Single, share: Single, floor: Single, ceiling: Single) -> Single:
+    value = start + share * (euler - start)
+    value = value if value > floor else floor
+    return value if value < ceiling else ceiling
 
 
 @_fast
@@ -115,28 +113,42 @@ def _advance(
 
     `start`, `old` and `new` are indices of `fields`. The plane's own border is filled too.
     """
-    nvy, plane, pitch = flows.shape[1], fields.shape[3], ny + 2 * BORDER
-    strides = (pitch, 1, fields.shape[2] * plane, plane)
-    volume = fields.shape[1] * strides[2]
+    rows, plane, pitch = flows.shape[0], fields.shape[3], ny + 2 * BORDER
+    stride = fields.shape[2] * plane
+    volume = fields.shape[1] * stride
     flat, count, weight, least = fields.reshape(-1), table.shape[1], Single(share), Single(floor)
     for index in range(first, stop):
-        i, j = index // nvy, index % nvy
-        at = (i + BORDER) * strides[2] + (j + BORDER) * plane + BORDER * pitch + BORDER
+        i, j = index % rows, index // rows
+        at = (i + BORDER) * stride + (j + BORDER) * plane + BORDER * pitch + BORDER
         source, target = old * volume + at, new * volume + at
-        before, current = flat[start * volume + at :], flat[source:]
-        out = flat[target : target + count]
+        before, out = flat[start * volume + at :], flat[target:]
+
+        # Two axes a loop: more would spill registers, and fewer would wait on memory.
+        x, y, vx, vy = flows[i, j, 0], flows[i, j, 1], flows[i, j, 2], flows[i, j, 3]
+        x_step, x_speed = Index(pitch * x.side), abs(x.offset)
+        y_step, y_speed = Index(y.side), abs(y.offset)
         for k in range(count):
-            out[k] = current[k] - before[k]
-        for axis in range(4):
-            flow = flows[i, j, axis]
-            if flow.side:
-                _one_sided(out, flat, source, strides[axis], table[flow.row], flow)
-            else:
-                _two_sided(out, flat, source, strides[axis], table[flow.row], flow)
-        for k in range(count):
-            value = before[k] + weight * out[k]
-            value = value if value > least else least
-            out[k] = value if value < ceiling[k] else ceiling[k]
+            node = Index(source + k)
+            euler = flat[node] + x_speed * _slope(flat, node, x_step)
+            out[k] = euler + y_speed * _slope(flat, node, y_step)
+
+        vx_row, vx_offset, vx_play = table[vx.row], vx.offset, vx.play
+        vy_row, vy_offset, vy_play = table[vy.row], vy.offset, vy.play
+        if vx.side and vy.side:
+            vx_step, vy_step = Index(stride * vx.side), Index(plane * vy.side)
+            for k in range(count):
+                node = Index(source + k)
+                euler = out[k] + _one_sided(flat, node, vx_step, vx_row[k] + vx_offset, vx_play)
+                euler += _one_sided(flat, node, vy_step, vy_row[k] + vy_offset, vy_play)
+                out[k] = _blend(before[k], euler, weight, least, ceiling[k])
+        else:
+            vx_step, vy_step = Index(stride), Index(plane)
+            for k in range(count):
+                node = Index(source + k)
+                euler = out[k] + _two_sided(flat, node, vx_step, vx_row[k] + vx_offset, vx_play)
+                euler += _two_sided(flat, node, vy_step, vy_row[k] + vy_offset, vy_play)
+                out[k] = _blend(before[k], euler, weight, least, ceiling[k])
+
         for row in range(nx):
             left, right = target + row * pitch, target + row * pitch + ny - 1
             fall, rise = flat[left] - flat[left + 1], flat[right] - flat[right - 1]
