@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from agents.cli.options import count_option, with_settings
-from agents.cli.solve import check_target, numbers, numbers_option
+from agents.cli.options import check_output, count_option, with_settings
+from agents.cli.solve import numbers, numbers_option
 from hcwgym.core import checks
 
 _FLIGHT = ("policy", "seed", "state", "shield")
@@ -98,8 +98,7 @@ def plot(
         settings["shield"] = shield
     _refuse_unused(name, file, options)
     formats = (".gif",) if name == "animation" else style.FORMATS
-    out = check_target(out or Path(name + formats[0]))
-    style.suffix_of(out, formats)
+    out = check_output(out or Path(name + formats[0]), *formats)
     scenario = Scenario().updated(settings)
     game = scenario.game
 

@@ -1,7 +1,6 @@
 """`hcwgym solve`: compute a reachable set or a capture set, and save it."""
 
 import dataclasses
-import os
 import re
 import shlex
 import time
@@ -11,7 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from agents.cli.options import with_settings
+from agents.cli.options import check_output, with_settings
 from hcwgym.core import checks
 from hcwgym.game import Game
 
@@ -29,17 +28,6 @@ def numbers(text: str) -> tuple[float, ...]:
 def numbers_option(help: str, metavar: str, panel: str | None = None) -> Any:
     """For `Annotated[Any, numbers_option(...)]`."""
     return typer.Option(parser=numbers, metavar=metavar, help=help, rich_help_panel=panel)
-
-
-def check_target(path: Path) -> Path:
-    """Find out now, and not after the work, that nothing can be written to `path`."""
-    path = path.expanduser()
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder. Give --out the name of a file.")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise ValueError(f"Cannot write to {path}: {folder} is not a writable folder.")
-    return path
 
 
 @with_settings("game")
@@ -90,7 +78,7 @@ def solve(
     from shields.reach.kinds import KINDS
 
     kind = checks.choice("kind of set", kind, (*KINDS, "capture"))
-    game, out = Scenario().updated(settings).game, check_target(out or Path(f"{kind}.npz"))
+    game, out = Scenario().updated(settings).game, check_output(out or Path(f"{kind}.npz"))
     began = time.perf_counter()
     result: Any
     if kind == "capture":
