@@ -17,6 +17,7 @@ COMMANDS: list[str] = [
     "demo",
     "solve",
     "plot",
+    "train",
     "compare",
 ]
 # The extra that installs each optional package.
