@@ -1,0 +1,153 @@
+"""Solved values against closed forms, scipy and the reference. `pytest -rP` prints the figures."""
+
+import functools
+import itertools
+
+import numpy as np
+import pytest
+
+from hcwgym.game import Game
+from shields.laws import ESCAPE_MODES
+from shields.reach import Grid, cache, solve
+from shields.reach.grid import default_grid
+from tests.shields.reach import oracles
+
+
+def report(label, errors):
+    print(f"{label}: mean {abs(errors).mean():.2f} m, {errors.min():+.1f} to {errors.max():+.1f} m")
+    return errors
+
+
+def test_the_default_grid_matches_the_reference():
+    states, values = oracles.reference()
+    corners = cache.cached(Game(), "corners")
+    errors = report("corners", corners.value(states) - values)
+    assert corners.grid.high == (1500, 1500, 12, 12)
+    assert abs(errors).mean() <= 0.6
+    assert errors.max() <= 10
+
+
+def test_the_full_game_is_closer_to_the_reference_than_hj_reachability():
+    states, values = oracles.reference()
+    solved = solve(Game(), oracles.centred(1500, 10, 41, 21), horizon=300.0)
+    errors = report("brt", solved.value(states) - values)
+    # What `python -m benchmarks solver` measures for hj_reachability on this grid.
+    assert abs(errors).mean() < 4.7
+    assert errors.max() < 53
+
+
+@pytest.mark.parametrize("push", [0.0, 0.05, 0.15])
+def test_the_set_converges_to_the_double_integrators(push):
+    game, horizon = Game(mean_motion=0.0, max_disturbance=push), 60.0
+    states = np.random.default_rng(0).uniform(-1, 1, (2000, 4)) * [400, 400, 3, 3]
+    swerve = (game.max_thrust - push) * horizon**2 / 2
+    ends = np.maximum(abs(states[:, :2] + horizon * states[:, 2:]) + swerve, 0)
+    exact = np.hypot(*ends.T) - game.keep_out
+    means = []
+    for places, speeds in (11, 7), (21, 13), (41, 25):
+        solved = solve(game, oracles.centred(1000, 9, places, speeds), horizon, kind="brs")
+        means.append(abs(report(solved.grid.shape, solved.value(states) - exact)).mean())
+    assert means[0] > 2 * means[1] > 4 * means[2]
+    assert means[2] < solved.grid.spacing[0] / 10
+
+
+@pytest.mark.parametrize("kind", ["brt", "corners"])
+def test_the_tube_converges_to_the_braking_distance(kind):
+    game = Game(mean_motion=0.0, keep_out=1e7)  # so wide that its edge is a straight wall
+    gaps, speeds = np.random.default_rng(0).uniform((0, -4), (300, 2), (500, 2)).T
+    states = np.column_stack([game.keep_out + gaps, 0 * gaps, speeds, 0 * gaps])
+    exact = gaps - np.minimum(speeds, 0) ** 2 / (2 * 0.05)
+    means = []
+    for count in 11, 21, 41:
+        grid = Grid((1e7 - 300, -1, -5, -1), (1e7 + 500, 1, 5, 1), (count, 2, count, 2))
+        solved = solve(game, grid, 100.0, kind=kind)
+        means.append(abs(report(grid.shape, solved.value(states) - exact)).mean())
+    assert means[0] > 2 * means[1] > 4 * means[2]
+    assert means[2] < 0.2
+
+
+def test_the_tube_contains_the_set_and_grows_with_the_horizon():
+    grid = oracles.centred(1500, 10, 31, 15)
+    states = oracles.closing(grid, 20_000)
+    horizons = (0.0, 30.0, 60.0, 120.0)
+    tubes = [solve(Game(), grid, horizon).value(states) for horizon in horizons]
+    for horizon, tube in zip(horizons[1:3], tubes[1:3], strict=True):
+        caught = solve(Game(), grid, horizon, kind="brs").value(states) <= 0
+        assert (tube[caught] <= 1).all()
+        assert (tube <= 0).sum() > caught.sum() > 0
+    for short, long in itertools.pairwise(tubes):
+        assert (long[short <= 0] <= 1).all()
+        assert (long <= 0).sum() > (short <= 0).sum()
+
+
+# Each game, and the mean and most optimistic error allowed, in metres per 200 m of keep-out.
+VARIED = {
+    "10 m, geostationary, no push": (Game(7.292e-5, 0.01, 0.0, 10.0), 0.6, 10),
+    "free space, 80%": (Game(0.0, 0.1, 0.08, 50.0), 0.6, 10),
+    "1 km, weak thrusters": (Game(0.0011, 0.005, 0.0025, 1000.0), 1.5, 15),
+    "the orbit dominates": (Game(0.0011, 1e-4, 5e-5, 200.0), 10, 150),
+}
+
+
+@pytest.mark.parametrize("name", VARIED)
+def test_the_default_grid_suits_other_games(name):
+    game, mean, most = VARIED[name]
+    solved = solve(game, kind="corners")
+    states = oracles.closing(solved.grid, 8000)
+    states = states[abs(solved.value(states)) < game.keep_out / 4][:500]
+    exact = oracles.corner_values(game, states, solved.horizon)
+    errors = report(name, (solved.value(states) - exact) * 200 / game.keep_out)
+    assert len(states) == 500
+    assert abs(errors).mean() < mean
+    assert errors.max() < most
+
+
+def test_a_nearly_equal_player_2_does_not_smear_the_corners():
+    game = Game(mean_motion=0.0, max_disturbance=0.099)
+    grid = oracles.centred(1500, default_grid(game).high[2], 33, 13)
+    solved = solve(game, grid, kind="corners")
+    states = oracles.closing(grid, 1000)
+    exact = oracles.corner_values(game, states, solved.horizon)
+    assert abs(solved.value(states) - exact)[abs(exact) < 50].mean() < 2.5
+
+
+@functools.cache
+def escape(mode, disturbance):
+    grid = oracles.centred(1200, 9, 37, 17)
+    return solve(Game(), grid, 200.0, kind=mode, disturbance=disturbance)
+
+
+@pytest.mark.parametrize("mode", ESCAPE_MODES)
+def test_an_undisturbed_escape_mode_matches_scipy(mode):
+    states = oracles.reference()[0][:600]
+    exact = oracles.flown(Game(), mode, states, 200.0)
+    values = escape(mode, False).value(states)
+    errors = report(mode, (values - exact)[abs(exact) < 50])
+    assert 0.2 < (exact <= 0).mean() < 0.8
+    assert abs(errors).mean() < 2
+    assert ((values <= 0) == (exact <= 0)).mean() > 0.98
+
+
+@pytest.mark.parametrize("mode", ESCAPE_MODES)
+def test_a_disturbed_escape_mode_is_as_bad_as_the_worst_steady_push(mode):
+    states = oracles.reference()[0][:600]
+    pushes = 0.05 * np.array(list(oracles.CORNERS.values()))
+    steady = np.min([oracles.flown(Game(), mode, states, 200.0, push) for push in pushes], axis=0)
+    gaps = report(mode, (escape(mode, True).value(states) - steady)[abs(steady) < 50])
+    assert gaps.max() < 15
+    assert np.median(abs(gaps)) < 2
+
+
+@pytest.mark.parametrize("mode", ESCAPE_MODES)
+def test_an_escape_modes_unsafe_set_contains_the_optimal_one(mode):
+    states, optimal = oracles.reference()
+    values = escape(mode, True).value(states)
+    print(f"{mode}: at most {(values - optimal).max():+.1f} m above the optimal value")
+    assert (values - optimal).max() < escape(mode, True).grid.spacing[0] / 4
+    assert (values <= 0).sum() > 1.3 * (optimal <= 0).sum()
+
+
+def test_escapes_is_the_best_of_the_four_modes():
+    states = oracles.reference()[0]
+    modes = [escape(mode, True).value(states) for mode in ESCAPE_MODES]
+    np.testing.assert_allclose(escape("escapes", True).value(states), np.max(modes, 0), atol=0.1)
