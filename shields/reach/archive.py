@@ -23,7 +23,13 @@ def write(
         np.savez(file, header=text, **arrays)
 
 
-def read(path: str | os.PathLike[str], what: str, version: int, build: Callable[..., T]) -> T:
+def read(
+    path: str | os.PathLike[str],
+    what: str,
+    version: int,
+    build: Callable[..., T],
+    remedy: str = "Solve it again.",
+) -> T:
     """Return `build(header, **arrays)`. A damaged, foreign or newer file raises ValueError."""
     with open(os.fspath(path), "rb") as file:  # `open` would take a number for a descriptor
         try:
@@ -35,12 +41,10 @@ def read(path: str | os.PathLike[str], what: str, version: int, build: Callable[
                 names = {name.removesuffix(".npy") for name in archive.namelist()} - {"header"}
                 return build(header, **{name: _member(archive, name) for name in names})
         except Exception as error:  # zipfile and numpy raise a dozen types on damaged bytes
-            raise ValueError(
-                f"{path} is corrupt or is not a {what} ({error}). Solve it again."
-            ) from None
+            raise ValueError(f"{path} is corrupt or is not a {what} ({error}). {remedy}") from None
     raise ValueError(
         f"{path} has format version {header['version']}, which is newer than this hcwgym's "
-        f"{version}. Upgrade hcwgym, or solve it again."
+        f"{version}. Upgrade hcwgym."
     )
 
 
