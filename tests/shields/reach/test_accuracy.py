@@ -32,8 +32,8 @@ def test_the_full_game_is_closer_to_the_reference_than_hj_reachability():
     solved = solve(Game(), oracles.centred(1500, 10, 41, 21), horizon=300.0)
     errors = report("brt", solved.value(states) - values)
     # What `python -m benchmarks solver` measures for hj_reachability on this grid.
-    assert abs(errors).mean() < 4.7
-    assert errors.max() < 53
+    assert abs(errors).mean() < 4.2
+    assert errors.max() < 50
 
 
 @pytest.mark.parametrize("push", [0.0, 0.05, 0.15])
