@@ -1,1 +1,29 @@
-"""The shield."""
+"""A Hamilton-Jacobi reachability shield for hcwgym.
+
+Importing this package registers `hcwgym/Shielded<Task>-v0` for each task.
+"""
+
+from shields import registration as _registration
+from shields.automaton import Mode
+from shields.box import Box
+from shields.control.choice import Source
+from shields.reach import Grid, ValueGrid, solve
+from shields.reach.capture import CaptureSet
+from shields.shield import Decision, Shield
+from shields.wrappers import ShieldWrapper, VectorShieldWrapper
+
+__all__ = [
+    "Box",
+    "CaptureSet",
+    "Decision",
+    "Grid",
+    "Mode",
+    "Shield",
+    "ShieldWrapper",
+    "Source",
+    "ValueGrid",
+    "VectorShieldWrapper",
+    "solve",
+]
+
+_registration.register()

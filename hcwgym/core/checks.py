@@ -100,3 +100,13 @@ def states(value: ArrayLike, dimensions: int, what: str = "state") -> Floats:
     if not np.isfinite(array).all():
         raise ValueError(f"The {what} holds NaN or infinity. Pass finite metres and m/s.")
     return array
+
+
+def state(value: ArrayLike, dimensions: int) -> Floats:
+    """Return exactly one finite state, as a new float64 array."""
+    array = floats("state", value)
+    # For so few numbers, Python's sum is quicker than numpy's isfinite.
+    if array.shape != (2 * dimensions,) or not math.isfinite(sum(array.tolist())):
+        if states(array, dimensions).ndim != 1:
+            raise ValueError(f"Expected one state, got shape {array.shape}. Pass one at a time.")
+    return array

@@ -1,0 +1,92 @@
+"""The paper's hybrid automaton, with the edge from recover to evade that it lacks.
+
+NOMINAL ──(next step may reach the BRT)──▶ EVADE ──(in X_safe)──▶ RECOVER
+   ▲                                         ▲                      │ │
+   │                                         └──(may reach the BRT)─┘ │
+   └────────────────────(in the recovery box)─────────────────────────┘
+"""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from hcwgym.core.jit import Record, inline
+from hcwgym.game import Game
+from hcwgym.physics.vectors import State
+from shields.box import Box
+
+
+class Mode(IntEnum):
+    """Who flies: the agent, the evasive control, or the way back (the agent or a PD law)."""
+
+    NOMINAL = 0
+    EVADE = 1
+    RECOVER = 2
+
+
+NOMINAL, EVADE, RECOVER = map(int, Mode)
+GUARDS = np.dtype(
+    [(name, "f8") for name in ("margin", "safe_clearance", "clear")]
+    + [("low", "f8", (2, 3)), ("high", "f8", (2, 3))]
+)
+
+
+@dataclass(frozen=True)
+class Automaton:
+    """The three guards. Clearances are values of the game, in metres.
+
+    Attributes:
+        margin: Into evade, when the step that is proposed may leave no more clearance than this.
+        safe_clearance: Evade to recover. `X_safe` holds the states with more than this.
+        recovery_box: Recover to nominal.
+        recovery: Who flies in recover: "agent" or "pd".
+    """
+
+    margin: float
+    safe_clearance: float
+    recovery_box: Box
+    recovery: str
+
+    def __post_init__(self) -> None:
+        if self.safe_clearance < self.margin:
+            raise ValueError(
+                f"safe_clearance={self.safe_clearance:g} m is under margin={self.margin:g} m, so "
+                "X_safe would reach past the guard into evade. Make it at least the margin."
+            )
+
+    def pack(self, game: Game) -> np.ndarray:
+        """The `GUARDS` record."""
+        box = np.reshape([self.recovery_box.low, self.recovery_box.high], (2, 2, -1))
+        low, high = np.pad(box, [(0, 0), (0, 0), (0, 3 - game.dimensions)])
+        # An agent need never visit the box, so its recovery also ends well clear of the BRT.
+        clear = self.safe_clearance + game.keep_out if self.recovery == "agent" else math.inf
+        return np.array((self.margin, self.safe_clearance, clear, low, high), GUARDS)
+
+
+@inline
+def threatened(guards: Record, clearance: float) -> bool:
+    """The guard into evade, from nominal and from recover. NaN counts as a threat."""
+    return not clearance > guards.margin
+
+
+@inline
+def _in_box(guards: Record, state: State) -> bool:
+    within = True
+    for part in range(2):
+        for axis in range(3):
+            within &= guards.low[part, axis] <= state[part][axis] <= guards.high[part, axis]
+    return within
+
+
+@inline
+def relax(guards: Record, mode: int, clearance: float, state: State, coasted: State) -> int:
+    """The guards that lead back: evade to recover, and recover to nominal.
+
+    `coasted` is a step on with no thrust. The box is so thin that a state on its edge may leave.
+    """
+    if mode == EVADE:
+        return RECOVER if clearance > guards.safe_clearance else EVADE
+    home = _in_box(guards, state) and _in_box(guards, coasted)
+    return NOMINAL if home or clearance > guards.clear else mode

@@ -1,0 +1,55 @@
+"""The least change to a thrust that keeps the margin."""
+
+import math
+from typing import Any
+
+from hcwgym.core.jit import Record, inline, kernel
+from hcwgym.physics.vectors import State, Vector, add, clip, corner, norm, scale
+from shields.automaton import threatened
+from shields.control.clearance import ahead
+
+HALVINGS = 12
+
+
+@inline
+def _along(wanted: Vector, slope: Vector, share: float, limit: float) -> Vector:
+    """Up a unit slope and then along the box's faces, to its far corner at `share` = 1."""
+    return clip(add(wanted, slope, limit * share / (1.001 - share)), limit)
+
+
+@kernel
+def correction(rules: Record, corners: Any, state: State, wanted: Vector) -> tuple[Vector, int]:
+    """The nearest thrust that leaves some corner the margin, and that corner, or −1 if none does.
+
+    Over one step a corner's clearance is nearly linear in the thrust, so the nearest thrust lies
+    up its slope.
+    """
+    limit, guards = rules.max_thrust, rules.guards
+    nearest, choice, least = wanted, -1, math.inf
+    for index in range(2**rules.dimensions):
+        signs = corner(index, rules.dimensions)
+        if threatened(guards, ahead(rules, corners, state, scale(signs, limit), index)):
+            continue
+        base = ahead(rules, corners, state, wanted, index)
+        x, y, z = scale(signs, 0.5 * limit)
+        slope = (
+            x * (ahead(rules, corners, state, add(wanted, (x, 0.0, 0.0), 1.0), index) - base),
+            y * (ahead(rules, corners, state, add(wanted, (0.0, y, 0.0), 1.0), index) - base),
+            z * (ahead(rules, corners, state, add(wanted, (0.0, 0.0, z), 1.0), index) - base),
+        )
+        slope = scale(slope, 1.0 / (norm(slope) + 1e-300))
+        if threatened(guards, ahead(rules, corners, state, _along(wanted, slope, 1, limit), index)):
+            slope = add(signs, wanted, -1.0 / limit)  # a flat or folded value: head for the corner
+        low, high = 0.0, 1.0
+        for _ in range(HALVINGS):
+            middle = 0.5 * (low + high)
+            trial = _along(wanted, slope, middle, limit)
+            if threatened(guards, ahead(rules, corners, state, trial, index)):
+                low = middle
+            else:
+                high = middle
+        found = _along(wanted, slope, high, limit) if threatened(guards, base) else wanted
+        change = norm(add(found, wanted, -1.0))
+        if change < least:
+            nearest, choice, least = found, index, change
+    return nearest, choice

@@ -1,0 +1,59 @@
+"""The last phase of every escape: thrust away from Player 2 on each axis, for ever."""
+
+import math
+
+import numpy as np
+
+from hcwgym.core.jit import Record, inline
+from hcwgym.game import Game
+from hcwgym.physics.vectors import Vector, corner, corner_toward, scale
+
+# Under the outward law the range rate gains at least α(r) = gain − tide·r − lag/r, which is not
+# negative from `inner` to `outer`.
+OUTWARD = np.dtype([(name, "f8") for name in ("gain", "tide", "lag", "inner", "outer")])
+_FARTHEST = 1e6  # keep-out radii: past it, rounding would matter
+
+
+def constants(game: Game, disturbance: float, radius: float) -> np.ndarray:
+    """The `OUTWARD` record that keeps Player 1 outside `radius`. ValueError if there is none."""
+    n, dt, root = game.mean_motion, game.dt, math.sqrt(game.dimensions)
+    push = (game.max_thrust + disturbance) * root
+    spare = game.max_thrust - disturbance - n * push * dt
+    if spare <= n * push * dt:
+        longest = (game.max_thrust - disturbance) / (2 * n * push)
+        raise ValueError(
+            f"dt={dt:g} s is too long to certify this game: the orbit turns a held thrust by more "
+            f"than Player 1's advantage can make up for. Use a dt well under {longest:.3g} s."
+        )
+    # Navigation error tilts the thrust. Far enough out, that costs at most half of what is spare.
+    error = game.position_error * root
+    inner = max(radius, error / math.sin(spare / (2 * push)))
+    gain, lag = spare - push * math.asin(error / inner), (push * dt / 2) ** 2
+    middle = gain + math.sqrt(max(gain * gain - 4 * n * n * lag, 0.0))
+    inner = max(inner, 2 * lag / middle)
+    outer = min(middle / (2 * n * n) if n * n > 0 else math.inf, _FARTHEST * game.keep_out)
+    if outer <= inner:
+        fix = "Raise max_thrust, or lower max_disturbance, keep_out or dt."
+        if error > 0:
+            fix += f" position_error={game.position_error:g} m counts against it too."
+        raise ValueError(
+            f"No start of this game can be certified: an escape must end over {inner:,.0f} m out, "
+            f"but Player 1's net thrust beats the orbit's pull only within {outer:,.0f} m. {fix}"
+        )
+    return np.array((gain, n * n, lag, inner, outer), OUTWARD)
+
+
+@inline
+def thrust(position: Vector, dimensions: int, limit: float) -> Vector:
+    """The outward law, at an estimated position."""
+    return scale(corner(corner_toward(position), dimensions), limit)
+
+
+@inline
+def holds(outward: Record, distance: float, closing: float) -> bool:
+    """Whether the law stops a craft, at least this far out and closing at most this fast."""
+    r, inner = min(distance, outward.outer), outward.inner
+    if not distance > inner:
+        return False
+    braking = (r - inner) * (outward.gain - 0.5 * outward.tide * (r + inner))
+    return braking - outward.lag * math.log(r / inner) > 0.5 * closing * closing

@@ -1,0 +1,184 @@
+"""The shield round an env, or round a native vector env."""
+
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+from hcwgym.core import checks
+from hcwgym.core.checks import Floats
+from hcwgym.envs.single import HCWEnv
+from hcwgym.envs.vector import HCWVectorEnv
+from hcwgym.envs.world import World
+from shields.box import Box
+from shields.control.supervisor import Supervisor
+from shields.shield import MODES, NAN_WARNING, SETTINGS, SOURCES, Shield
+
+Info = dict[str, Any]
+_UNEXPECTED_WARNING = (
+    "The shield met a state that the last step could not have reached, and dropped its stored "
+    "escape. The guarantee does not cover such a step: was the state set by hand?"
+)
+
+
+class _Guard(ABC):
+    """Filters actions inside the env, so it sees them after every wrapper has had its turn."""
+
+    def __init__(self, shield: Shield, core: HCWEnv | HCWVectorEnv, penalty: float) -> None:
+        self.core, self.supervisor = core, Supervisor(shield, core.world.count)
+        self.penalty = checks.number("penalty", penalty, zero=True)
+        self.proposed = np.zeros((core.world.count, core.world.dimensions))
+        self.fine: Any = 0.0  # the penalties of the steps in one call
+        self.nan = self.unexpected = False
+
+    def run(self, call: Any, *args: Any, **options: Any) -> Any:
+        """Call the wrapped env with the shield in place."""
+        core, supervisor = self.core, self.supervisor
+        saved = supervisor.memory.copy() if core.world.calls_back else None
+        clock = None if saved is None else core.world.steps.copy()
+        core.guard, self.fine, self.nan, self.unexpected = self, 0.0, False, False
+        try:
+            result = call(*args, **options)
+        except BaseException:
+            if saved is not None and np.array_equal(clock, core.world.steps):  # no step was flown
+                supervisor.memory[:] = saved
+            raise
+        finally:
+            core.guard = None
+        # Only now, since a warning can be set to raise.
+        if self.nan:
+            warnings.warn(NAN_WARNING, stacklevel=3)
+        if self.unexpected:
+            warnings.warn(_UNEXPECTED_WARNING, stacklevel=3)
+        return result
+
+    def before(self, world: World, actions: Floats) -> None:
+        self.proposed = actions.copy()
+        self.supervisor.decide(world.steps, world.estimates(), actions, world.game.max_thrust)
+        if self.penalty:
+            self.fine = self.fine + self.penalty * self.supervisor.verdicts["intervened"]
+
+    @abstractmethod
+    def after(self, world: World) -> Info:
+        """What to add to `info`."""
+
+
+class _SingleGuard(_Guard):
+    def after(self, world: World) -> Info:
+        self.supervisor.review(world.steps, world.estimates())
+        intervened, certified, unexpected, nan, mode, source, escape_mode, value = (
+            self.supervisor.verdicts.item()
+        )
+        self.nan |= nan
+        self.unexpected |= unexpected
+        return {
+            "intervened": intervened,
+            "mode": MODES[mode],
+            "value": value,
+            "certified": certified,
+            "unexpected": unexpected,
+            "source": SOURCES[source],
+            "escape_mode": escape_mode,
+            "proposed_action": self.proposed[0] if world.steps[0] else np.zeros(world.dimensions),
+        }
+
+
+class _VectorGuard(_Guard):
+    def after(self, world: World) -> Info:
+        self.supervisor.review(world.steps, world.estimates())
+        verdicts = self.supervisor.verdicts.copy()
+        info = {name: verdicts[name] for name in verdicts.dtype.names or ()}
+        self.nan |= np.count_nonzero(info.pop("nan")) > 0
+        self.unexpected |= np.count_nonzero(info["unexpected"]) > 0
+        info["proposed_action"] = self.proposed
+        if not world.steps.all():
+            info["proposed_action"] = np.where(world.steps[:, None] > 0, self.proposed, 0.0)
+        return info
+
+
+def _fit(env: Any, shield: Shield | None, settings: dict[str, Any]) -> Shield:
+    """The shield for `env`: the one that was given, if it fits, or a new one."""
+    layer, core = env, env.unwrapped
+    while layer is not core:
+        if isinstance(layer, ShieldWrapper | VectorShieldWrapper):
+            raise ValueError("This env has a shield already. Wrap the bare env, once.")
+        layer = layer.env
+    checks.no_unknown("shield setting", settings.keys() - SETTINGS, (*SETTINGS, "penalty"))
+    dynamics = core.world.settings.dynamics
+    if shield is None:
+        if settings.get("recovery_box") is None:
+            settings = settings | {"recovery_box": Box.around(core.slot, core.game)}
+        shield = Shield(core.game, **{"dynamics": dynamics} | settings)
+    elif not isinstance(shield, Shield):
+        raise TypeError(f"shield must be a shields.Shield, got {shield!r}. Name other settings.")
+    elif settings:
+        raise ValueError(f"Pass {', '.join(settings)} to the Shield itself, or leave shield out.")
+    ours = vars(shield.game) | {"dynamics": shield._tables.design.dynamics}
+    theirs = vars(core.game) | {"dynamics": dynamics}
+    for name in [name for name in ours if ours[name] != theirs[name]]:
+        raise ValueError(
+            f"The shield is for another game: it has {name}={ours[name]!r} where the env has "
+            f"{theirs[name]!r}. Leave shield out, and the wrapper builds one for the env's game."
+        )
+    return shield
+
+
+class ShieldWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Shields an hcwgym env. docs/shield.md lists what it adds to `info`.
+
+    Args:
+        env: The env, under any wrappers. The shield checks the action that reaches the env itself.
+        shield: A `Shield` for the env's game. Envs may share one: each has its own memory.
+        penalty: Subtracted from the reward for each intervention.
+        settings: In place of `shield`, the keyword arguments of `Shield`.
+    """
+
+    def __init__(
+        self, env: gym.Env, shield: Shield | None = None, *, penalty: float = 0.0, **settings: Any
+    ) -> None:
+        core = getattr(env, "unwrapped", None)
+        if not isinstance(core, HCWEnv):
+            fix = "use VectorShieldWrapper" if isinstance(env, VectorEnv) else "see gym.make"
+            raise TypeError(f"ShieldWrapper needs one hcwgym env, got {env!r}: {fix}.")
+        gym.utils.RecordConstructorArgs.__init__(self, shield=shield, penalty=penalty, **settings)
+        gym.Wrapper.__init__(self, env)
+        self.shield = _fit(env, shield, settings)
+        self._guard = _SingleGuard(self.shield, core, penalty)
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> Any:
+        return self._guard.run(self.env.reset, seed=seed, options=options)
+
+    def step(self, action: Any) -> Any:
+        guard = self._guard
+        result = guard.run(self.env.step, action)
+        if guard.penalty:
+            return result[0], result[1] - float(np.sum(guard.fine)), *result[2:]
+        return result
+
+
+class VectorShieldWrapper(VectorWrapper):
+    """Shields the native vector env from `gym.make_vec`. The arguments are `ShieldWrapper`'s."""
+
+    def __init__(
+        self, env: VectorEnv, shield: Shield | None = None, *, penalty: float = 0.0, **settings: Any
+    ) -> None:
+        core = getattr(env, "unwrapped", None)
+        if not isinstance(core, HCWVectorEnv):
+            raise TypeError(
+                f"VectorShieldWrapper needs hcwgym's native vector env, got {env!r}. Use "
+                "gym.make_vec with no vectorization_mode, or put a ShieldWrapper on each env."
+            )
+        super().__init__(env)
+        self.shield = _fit(env, shield, settings)
+        self._guard = _VectorGuard(self.shield, core, penalty)
+
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> Any:
+        return self._guard.run(self.env.reset, seed=seed, options=options)
+
+    def step(self, actions: Any) -> Any:
+        guard = self._guard
+        result = guard.run(self.env.step, actions)
+        return (result[0], result[1] - guard.fine, *result[2:]) if guard.penalty else result
