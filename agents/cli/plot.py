@@ -135,9 +135,8 @@ def _holds_capture_set(file: Path) -> bool:
 
 def _open(name: str, file: Path | None, scenario: Any, settings: dict[str, Any]) -> Any:
     from agents.scenario import ShieldSettings
+    from shields import CaptureSet, Shield, ValueGrid
     from shields.reach.cache import cached
-    from shields.reach.capture import CaptureSet
-    from shields.reach.values import ValueGrid
 
     game, shield = scenario.game, scenario.shield or ShieldSettings()
     wants_capture = name.startswith("capture")
@@ -145,6 +144,8 @@ def _open(name: str, file: Path | None, scenario: Any, settings: dict[str, Any])
         return CaptureSet(game, shield.recovery_box)
     if file is None and shield.grid is None:
         kind = "escapes" if shield.evasion == "pd" else "corners"
+        if (name, kind, game.dimensions) == ("slices", "corners", 3):
+            return Shield(game)  # its value uses the third axis, which no grid does
         return dataclasses.replace(cached(game, kind), game=game)
     file = (file or Path(str(shield.grid))).expanduser()
     loaded = (CaptureSet if _holds_capture_set(file) else ValueGrid).load(file)
@@ -163,14 +164,14 @@ def _open(name: str, file: Path | None, scenario: Any, settings: dict[str, Any])
 
 def _draw_set(name: str, solved: Any, options: dict[str, Any], title: str | None) -> Any:
     from shields import plots
-    from shields.plots.pieces import listed, on_grid
+    from shields.plots.pieces import grid_of, listed, on_grid
     from shields.reach import solve
 
     if name == "capture":
         return plots.capture(solved, options["vy"], vx=options["vx"] or 0.0, title=title)
     if name == "capture3d":
         return plots.capture_3d(solved, options["vy"], title=title)
-    velocities = [on_grid(solved.grid, numbers(text)) for text in options["velocity"] or ()]
+    velocities = [on_grid(grid_of(solved), numbers(text)) for text in options["velocity"] or ()]
     if name == "slices":
         return plots.slices(solved, velocities or None, title=title)
     if len(velocities) > 1:

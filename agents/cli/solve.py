@@ -94,7 +94,7 @@ def solve(
                 f"--slot, --box-low, --box-high and --avoid describe a capture set, not {kind}. "
                 "Leave them out, or run: hcwgym solve capture"
             )
-        grid = _grid(default_grid(game), low, high, shape)
+        grid = _grid(default_grid(game, kind), low, high, shape)
         result = solver.solve(game, grid, horizon, kind=kind, disturbance=disturbance is not False)
         summary = _describe_unsafe(result)
     result.save(out)

@@ -62,7 +62,8 @@ class HCWParallelEnv(ParallelEnv):
         core: Any = env.unwrapped
         self.game, self.observation_scale = core.game, core.observation_scale
         self.render_mode = core.render_mode
-        self.possible_agents, self.agents = list(PLAYERS), []
+        self.possible_agents = list(PLAYERS)
+        self.agents: list[str] = []
         self.state_space, pushes = core.world.spaces()
         self.observation_spaces = {PLAYER_1: self.env.observation_space, PLAYER_2: self.state_space}
         self.action_spaces = {PLAYER_1: self.env.action_space, PLAYER_2: pushes}

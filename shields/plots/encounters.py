@@ -96,7 +96,8 @@ def _compose(flight: Flight, title: str | None) -> tuple[Figure, list[Any], list
     """The figure, its maps and its charts over time."""
     game = _checked(flight).game
     figure = style.new_figure(11.5, 2.4 + 1.8 * game.dimensions, title or _heading(flight))
-    left, right = figure.add_gridspec(1, 2)
+    halves = figure.add_gridspec(1, 2)
+    left, right = halves[0], halves[1]
     maps = [figure.add_subplot(cell) for cell in left.subgridspec(game.dimensions - 1, 1)]
     rows = right.subgridspec(1 + game.dimensions, 1, height_ratios=[2] + [1] * game.dimensions)
     charts = list(rows.subplots(sharex=True))
@@ -143,7 +144,8 @@ def _runs(flight: Flight) -> Iterator[tuple[int, int, str, str]]:
     start = 0
     for mode, steps in groupby(flight.modes):
         stop = start + len(list(steps))
-        yield start, stop, *list(MODE_COLOURS.items())[mode]
+        name, colour = list(MODE_COLOURS.items())[mode]
+        yield start, stop, name, colour
         start = stop
 
 

@@ -41,7 +41,7 @@ class Flight:
     @property
     def times(self) -> Floats:
         """The time of each state, s."""
-        return self.game.dt * np.arange(len(self.states))
+        return self.game.dt * np.arange(len(self.states), dtype=np.float64)
 
     @property
     def positions(self) -> Floats:

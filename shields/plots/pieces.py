@@ -14,8 +14,9 @@ from hcwgym.game import Game
 from shields.box import Box
 from shields.plots.style import AMBER, INK, RED, plain
 from shields.reach.capture.sets import lift
-from shields.reach.grid import Grid
+from shields.reach.grid import Grid, default_grid
 from shields.reach.values import ValueGrid
+from shields.shield import Shield
 
 MAX_PANELS = 12
 _SAMPLES = 241  # along each side of a slice
@@ -37,7 +38,7 @@ def draw_keep_out(axes: Any, game: Game) -> None:
 
 def draw_slice(
     axes: Any,
-    values: Any,
+    values: ValueGrid | Shield,
     velocity: ArrayLike,
     *,
     label: str | None = "unsafe set",
@@ -46,10 +47,10 @@ def draw_slice(
 ) -> None:
     """Shade the positions whose value is zero or less, at the relative velocity `(vx, vy)`.
 
-    `values` is a `ValueGrid` or a `Shield`. A shield in three dimensions is cut at z = vz = 0.
+    A shield in three dimensions is cut at z = vz = 0.
     The limits of `axes` grow to hold the set, and not the whole grid.
     """
-    grid = grid_of(values).grid
+    grid = grid_of(values)
     dimensions = 2 if isinstance(values, ValueGrid) else values.game.dimensions
     x, y, clearance = sample_slice(lambda s: values.value(lift(s, dimensions)), grid, velocity)
     fill = to_rgba(colour, opacity)
@@ -65,20 +66,21 @@ def draw_slice(
     shade.set(edgecolor=colour, linewidth=1.4, antialiased=True)
     shade.sticky_edges.x[:], shade.sticky_edges.y[:] = [], []
     if unsafe[[0, -1]].any() or unsafe[:, [0, -1]].any():  # the set goes on, unseen
-        size = np.subtract(grid.high, grid.low)
-        edge = Rectangle(grid.low[:2], *size[:2], fill=False, ec=INK, ls=":", lw=1.4, zorder=2)
+        corner, size = (grid.low[0], grid.low[1]), np.subtract(grid.high, grid.low)
+        edge = Rectangle(corner, *size[:2], fill=False, ec=INK, ls=":", lw=1.4, zorder=2)
         axes.add_patch(edge).set_label("edge of the grid")
     axes.dataLim.set(limits)
     axes.update_datalim(np.column_stack([x[unsafe], y[unsafe]]))
     axes.autoscale_view()
 
 
-def grid_of(values: Any) -> ValueGrid:
-    """`values` itself, or the value grid of a shield."""
-    found = values if isinstance(values, ValueGrid) else getattr(values, "grid", None)
-    if not isinstance(found, ValueGrid):
+def grid_of(values: ValueGrid | Shield) -> Grid:
+    """The states that can be shown. A shield in three dimensions has no grid of its own."""
+    if isinstance(values, Shield):
+        return default_grid(values.game) if values.grid is None else values.grid.grid
+    if not isinstance(values, ValueGrid):
         raise TypeError(f"Expected a Shield, or a ValueGrid from shields.solve, got {values!r}.")
-    return found
+    return values.grid
 
 
 def draw_box(axes: Any, box: Box, up: int = 1, label: str = "target box") -> None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,10 +9,13 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from hcwgym.core.checks import Floats
+from hcwgym.game import Game
 from shields.laws import ESCAPE_MODES
 from shields.plots import style
 from shields.plots.pieces import draw_arrow, draw_keep_out, draw_slice, grid_of, listed, on_grid
+from shields.reach.grid import Grid
 from shields.reach.values import ValueGrid
+from shields.shield import Shield
 
 _NAMES = {
     "brt": "Backward reachable tube",
@@ -23,23 +25,24 @@ _NAMES = {
 } | {mode: f"Unsafe set of the {mode} escape" for mode in ESCAPE_MODES}
 
 
-def slices(values: Any, velocities: ArrayLike | None = None, *, title: str | None = None) -> Figure:
-    """The unsafe positions at each of `velocities`, which are pairs `(vx, vy)` in m/s.
-
-    `values` is a `ValueGrid` of any kind, or a `Shield`.
-    """
-    solved = grid_of(values)
+def slices(
+    values: ValueGrid | Shield, velocities: ArrayLike | None = None, *, title: str | None = None
+) -> Figure:
+    """The unsafe positions at each of `velocities`, which are pairs `(vx, vy)` in m/s."""
+    grid = grid_of(values)
     if velocities is None:
-        velocities = [_share(solved, *way) for way in ((0.4, 0), (0.8, 0), (0.6, -0.6))]
-    speeds = [on_grid(solved.grid, pair) for pair in listed("velocities", velocities, 2)]
+        velocities = [_share(grid, *way) for way in ((0.4, 0), (0.8, 0), (0.6, -0.6))]
+    speeds = [on_grid(grid, pair) for pair in listed("velocities", velocities, 2)]
     columns = min(len(speeds), 3)
     size = max(4.0 * columns, 7.0), 3.3 * math.ceil(len(speeds) / columns) + 1.1
-    heading = f"{_NAMES[solved.kind]} over {solved.horizon:,.0f} s"
+    heading = "Backward reachable tube, as the shield sees it"
+    if isinstance(values, ValueGrid):
+        heading = f"{_NAMES[values.kind]} over {values.horizon:,.0f} s"
     figure = style.new_figure(*size, title or heading, _note(values))
     panels = style.panels(figure, len(speeds), columns)
     for axes, velocity in zip(panels, speeds, strict=True):
         draw_slice(axes, values, velocity, label="unsafe: value ≤ 0")
-        _finish(axes, solved, velocity)
+        _finish(axes, values.game, velocity)
     _same_limits(panels)
     style.legend(figure)
     return figure
@@ -49,16 +52,17 @@ def growth(
     solves: Iterable[ValueGrid], velocity: ArrayLike | None = None, *, title: str | None = None
 ) -> Figure:
     """One slice of several solves that differ in their horizon, at the velocity `(vx, vy)`."""
-    if not isinstance(solves, Iterable):
+    ordered = list(solves) if isinstance(solves, Iterable) else None
+    if ordered is None or not all(isinstance(values, ValueGrid) for values in ordered):
         raise TypeError(f"growth takes a list of solves, one for each horizon, got {solves!r}.")
-    ordered = sorted(map(grid_of, solves), key=lambda values: -values.horizon)
+    ordered.sort(key=lambda values: -values.horizon)
     if len({(values.game, values.kind, values.disturbance) for values in ordered}) != 1:
         raise ValueError(
             "growth needs at least one solve, and all of one game, kind and disturbance. "
             "Vary only the horizon."
         )
     longest = ordered[0]
-    speeds = on_grid(longest.grid, _share(longest, 0.8, 0) if velocity is None else velocity)
+    speeds = on_grid(longest.grid, _share(longest.grid, 0.8, 0) if velocity is None else velocity)
     heading = f"{_NAMES[longest.kind]}, by horizon"
     figure = style.new_figure(8, 5, title or heading, _note(longest))
     axes = figure.add_subplot()
@@ -66,30 +70,30 @@ def growth(
     for values, colour in zip(ordered, colours, strict=True):
         label = f"{values.horizon:,.0f} s"
         draw_slice(axes, values, speeds, label=label, colour=tuple(colour), opacity=0.3)
-    _finish(axes, longest, speeds)
+    _finish(axes, longest.game, speeds)
     style.legend(figure)
     return figure
 
 
-def _share(values: ValueGrid, *shares: float) -> Floats:
+def _share(grid: Grid, *shares: float) -> Floats:
     """A round velocity, `shares` of the way from the middle of the grid's to their edge."""
-    low, high = np.array(values.grid.low[2:]), np.array(values.grid.high[2:])
+    low, high = np.array(grid.low[2:]), np.array(grid.high[2:])
     unit = 10.0 ** np.floor(np.log10((high - low) / 5))
     return np.round(((high + low) + np.array(shares) * (high - low)) / 2 / unit) * unit + 0.0
 
 
-def _note(values: Any) -> str:
-    notes = [] if grid_of(values).disturbance else ["Player 2 coasts"]
-    if values.game.dimensions == 3:
-        planar = "The planar game: value grids are 4D, and thrust along z can only shrink the set"
-        notes.append(planar if isinstance(values, ValueGrid) else "Cut at z = vz = 0")
-    return ". ".join(notes)
+def _note(values: ValueGrid | Shield) -> str:
+    spatial = values.game.dimensions == 3
+    if isinstance(values, Shield):
+        return "Cut at z = vz = 0" * spatial
+    planar = "The planar game: value grids are 4D, and a third axis can only shrink the set"
+    return ". ".join(["Player 2 coasts"] * (not values.disturbance) + [planar] * spatial)
 
 
-def _finish(axes: style.Axes, values: ValueGrid, velocity: Floats) -> None:
-    draw_keep_out(axes, values.game)
+def _finish(axes: style.Axes, game: Game, velocity: Floats) -> None:
+    draw_keep_out(axes, game)
     if velocity.any():
-        tip = 0.85 * values.game.keep_out * velocity / np.hypot(*velocity)
+        tip = 0.85 * game.keep_out * velocity / np.hypot(*velocity)
         draw_arrow(axes, (0, 0), tip, style.BLUE)
         axes.plot([], [], color=style.BLUE, marker=">", ms=5, label="way that Player 1 moves")
     style.plane(axes, fill=True)

@@ -121,7 +121,7 @@ class CaptureSet:
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a saved set. A damaged, foreign or newer file raises ValueError."""
 
-        def build(header: archive.Header, times: NDArray[np.float32]) -> Self:
+        def build(header: archive.Header, times: NDArray[np.float32]) -> Any:
             loaded = cls(
                 Game(**header["game"]),
                 Box(**header["box"]),

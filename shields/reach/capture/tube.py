@@ -12,7 +12,7 @@ and the centre is the path itself.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,7 +61,7 @@ def plan(game: Game, box: Box, horizon: float, push: float, avoid: bool) -> Plan
     steps = max(math.ceil(horizon / longest_step(game)), 1)
     step, unit = horizon / steps, np.eye(6)
     command = -_KP * unit[:3] - _KD * unit[3:]
-    plain = getattr(hcw.acceleration, "py_func", hcw.acceleration)
+    plain: Any = getattr(hcw.acceleration, "py_func", hcw.acceleration)
     closed = np.vstack([unit[3:], plain(n, (unit[:3], unit[3:]), command)])
     parts = expm(closed * np.linspace(0, step, _PARTS + 1)[:, None, None])
     impulses = np.empty((steps, 6, 3))
@@ -76,9 +76,7 @@ def plan(game: Game, box: Box, horizon: float, push: float, avoid: bool) -> Plan
     centre[:, :dimensions] = np.reshape(np.add(box.high, box.low) / 2, (2, -1))
     half[:, :dimensions] = np.reshape(np.subtract(box.high, box.low) / 2, (2, -1))
     fits = int((spread[1:, _POSITION:] <= half).all(axis=(1, 2)).sum())  # the tube never shrinks
-    (slot, drift), (wide, fast) = (
-        (tuple(a), tuple(b)) for a, b in (centre.tolist(), half.tolist())
-    )
+    slot, drift, wide, fast = ((x, y, z) for x, y, z in [*centre.tolist(), *half.tolist()])
     settings = n, game.max_thrust, step, fits, dimensions, game.keep_out * avoid
     return Plan(*settings, slot, (wide, fast), drift, response, spread)
 
