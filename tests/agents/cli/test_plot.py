@@ -1,0 +1,82 @@
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+from PIL import Image
+
+SMALL = ("--high", "1500,1500,10,10", "--shape", "15,15,7,7")
+
+
+def words_of(path):
+    return " ".join(" ".join(ElementTree.parse(path).getroot().itertext()).split())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "shown"),
+    [
+        ("geometry --state 500,-400,1,0 --keep-out 100", ["x = 500 m", "keep-out, 100 m"]),
+        ("escapes --dimensions 3", ["Mode 4, accelerate", "orbit plane"]),
+        ("capture --vy -1 --vx 2", ["vx = 2 m/s, vy = −1 m/s", "time to capture (s)"]),
+        ("slices --velocity 3,0 --velocity -4,5", ["vx = 3 m/s", "vx = −4 m/s, vy = 5 m/s"]),
+        ("slices --dimensions 3", ["Cut at z = vz = 0"]),
+        ("Encounter", ["Conjunction", "nominal", "evade", "recover", "outside the keep-out"]),
+        ("encounter --no-shield --policy ram", ["Transfer", "unshielded", "inside the keep-out"]),
+        ("trajectory --dimensions 3 --title $a$", ["z, out of plane (m)", "$a$"]),
+    ],
+)
+def test_each_figure_shows_what_was_asked(cli, arguments, shown):
+    assert cli("plot", *arguments.split(), "-o", "a.svg")[:2] == (0, "Wrote a.svg.\n")
+    assert [words for words in shown if words not in words_of("a.svg")] == []
+
+
+def test_solved_files_are_drawn(cli):
+    cli("solve", "brs", *SMALL, "--horizon", 40)
+    cli("solve", "capture", "--shape", "3,3,3,3", "--horizon", 500)
+    for arguments, shown in {
+        "brs.npz": "Backward reachable set over 40 s",
+        "slices --grid brs.npz": "Backward reachable set over 40 s",
+        "growth brs.npz --horizons 10,40 --velocity 5,0": "40 s 10 s",
+        "capture3d capture.npz --vy 0": "within 500 s",
+        "capture.npz --vy 0": "time to capture",
+    }.items():
+        assert cli("plot", *arguments.split(), "-o", "a.svg").code == 0
+        assert shown in words_of("a.svg")
+    for arguments, words in {
+        "capture brs.npz": "holds a value grid",
+        "slices capture.npz": "holds a capture set",
+        "brs.npz --keep-out 100": "solved with keep_out=200",
+        "brs.npz --velocity 11,0": "vx = 11 m/s is off the grid",
+        "growth brs.npz --velocity 1,0 --velocity 2,0": "once",
+    }.items():
+        code, _, err = cli("plot", *arguments.split())
+        assert (code, words in err) == (2, True), err
+
+
+@pytest.mark.parametrize("arguments", ["animation", "encounter -o animation.gif"])
+def test_the_animation_is_a_gif(cli, arguments):
+    assert cli("plot", *arguments.split(), "--frames", 3, "--max-episode-steps", 20).code == 0
+    with Image.open("animation.gif") as gif:
+        assert gif.n_frames == 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("geometri", "Did you mean 'geometry'"),
+        ("geometry -o a.jpg", ".png"),
+        ("geometry a.png", "give it as --out"),
+        ("geometry --state 1,2,3", "length 4"),
+        ("slices --vy 1", "--vy is for capture and capture3d"),
+        ("slices --velocity fast", "not a list of numbers"),
+        ("capture --vy 99", "vy = 99 m/s is off the grid"),
+        ("animation -o a.png", ".gif"),
+        ("missing.npz", "missing.npz"),
+        ("damaged.npz", "corrupt"),
+    ],
+)
+def test_nonsense_is_named_and_nothing_is_written(cli, tmp_path, arguments, words):
+    Path("damaged.npz").write_text("not an archive")
+    code, _, err = cli("plot", *arguments.split())
+    assert code == 2
+    assert words in " ".join(err.replace("│", " ").split())
+    assert [path.name for path in tmp_path.iterdir()] == ["damaged.npz"]
