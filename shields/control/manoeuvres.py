@@ -8,7 +8,7 @@ from hcwgym.physics import hcw
 from hcwgym.physics.vectors import ZERO, State, Vector, add, dot, norm, scale
 from shields.control.clearance import look_up, on_grid
 from shields.laws import ESCAPE_MODES, EVASIVE_GAINS, NOMINAL_GAINS, WAYPOINTS, pd
-from shields.reach.kinds import _BEST_OF as BEST_OF
+from shields.reach.kinds import BEST_OF as BEST_OF
 
 # Each escape mode's law in the grid of kind "escapes".
 _LAWS = tuple(BEST_OF["escapes"].index(mode) for mode in ESCAPE_MODES)

@@ -14,7 +14,8 @@ from shields.laws import ESCAPE_MODES
 AXES = ("x", "y", "vx", "vy")
 BORDER = 3  # nodes that a WENO5 stencil reaches past the edge
 MAX_NODES = 200_000_000  # border included
-MOST_PUSH = 9.0  # in authorities, which is 90% of the thrust: a default solve grows no longer
+# Player 2's push, in authorities, past which a default solve takes no longer: 90% of the thrust.
+MOST_PUSH = 9.0
 _BYTES_PER_NODE = 28  # three Runge-Kutta stages and up to four layers, in float32
 
 

@@ -9,16 +9,16 @@ from shields.reach.grid import MOST_PUSH, Grid
 
 FULL_GAMES = ("brt", "brs")
 # The best of four laws. Law 3 − k is the mirror image of law k.
-_BEST_OF = {
+BEST_OF = {
     "corners": ("++", "-+", "+-", "--"),
     "escapes": ("climb", "brake", "accelerate", "descend"),
 }
-KINDS = (*FULL_GAMES, *_BEST_OF, *ESCAPE_MODES)
+KINDS = (*FULL_GAMES, *BEST_OF, *ESCAPE_MODES)
 
 
 def layer_laws(kind: str, grid: Grid) -> tuple[str, ...]:
     """The law of each stored layer. A symmetric grid holds two of four: −X gives the others."""
-    laws = _BEST_OF.get(kind, (kind,))
+    laws = BEST_OF.get(kind, (kind,))
     return laws[:2] if grid.symmetric else laws
 
 
@@ -29,7 +29,7 @@ def strengths(game: Game, law: str, push: float) -> tuple[float, float]:
     exceeds `MOST_PUSH` authorities. It is free to do so: the value stays a lower bound.
     """
     net = game.max_thrust - push
-    if law not in _BEST_OF["corners"] or net <= 0 or push <= MOST_PUSH * net:
+    if law not in BEST_OF["corners"] or net <= 0 or push <= MOST_PUSH * net:
         return game.max_thrust, push
     return (MOST_PUSH + 1) * net, MOST_PUSH * net
 
