@@ -12,13 +12,8 @@ from hcwgym import tasks
 from hcwgym.core import checks
 from hcwgym.envs.rules import Settings
 from hcwgym.game import Game
-from shields.box import Box
-
-_CHOICES = {
-    "recovery": ("agent", "pd"),
-    "evasion": ("optimal", "pd"),
-    "correction": ("evade", "nearest"),
-}
+from shields import Box, ShieldWrapper, VectorShieldWrapper
+from shields.shield import CHOICES
 
 
 @dataclass(frozen=True)
@@ -37,8 +32,7 @@ class ShieldSettings:
 
     def __post_init__(self) -> None:
         settled: dict[str, Any] = {
-            name: checks.choice(name, getattr(self, name), valid)
-            for name, valid in _CHOICES.items()
+            name: checks.choice(name, getattr(self, name), valid) for name, valid in CHOICES.items()
         }
         settled["certify"] = checks.flag("certify", self.certify)
         settled["penalty"] = checks.number("penalty", self.penalty, zero=True)
@@ -123,20 +117,12 @@ class Scenario:
     def env(self, **more: Any) -> gym.Env:
         """One env, shielded if the scenario is. `more` goes to `gym.make`."""
         env = gym.make(f"hcwgym/{self.task}-v0", **self._make_arguments(), **more)
-        if self.shield is None:
-            return env
-        from shields import ShieldWrapper
-
-        return ShieldWrapper(env, **vars(self.shield))
+        return env if self.shield is None else ShieldWrapper(env, **vars(self.shield))
 
     def vector_env(self, num_envs: int, **more: Any) -> gym.vector.VectorEnv:
         """The native vector env. `more`, such as `autoreset_mode`, goes to `gym.make_vec`."""
         envs = gym.make_vec(f"hcwgym/{self.task}-v0", num_envs, **self._make_arguments(), **more)
-        if self.shield is None:
-            return envs
-        from shields import VectorShieldWrapper
-
-        return VectorShieldWrapper(envs, **vars(self.shield))
+        return envs if self.shield is None else VectorShieldWrapper(envs, **vars(self.shield))
 
     def _env_settings(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(Settings)}

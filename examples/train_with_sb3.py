@@ -1,7 +1,7 @@
 """Train stock Stable-Baselines3 PPO under the shield. Needs the `train` extra.
 
 python examples/train_with_sb3.py [STEPS]
-hcwgym compare --policy runs/sb3-ppo.zip
+hcwgym compare --policy hcwgym-ppo.zip
 """
 
 import sys
@@ -9,7 +9,7 @@ import sys
 import gymnasium as gym
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv
 
 import shields
 
@@ -32,12 +32,13 @@ def make_env():
 
 if __name__ == "__main__":
     steps = int(float(sys.argv[1])) if len(sys.argv) > 1 else 200_000
-    # Observations are of order one already. Normalising them would tie the .zip to a second file.
-    envs = VecNormalize(DummyVecEnv([make_env] * 16), norm_obs=False)
-    model = PPO("MlpPolicy", envs, n_steps=128, batch_size=256, learning_rate=1e-3, seed=0)
+    envs = DummyVecEnv([make_env] * 16)  # observations are of order one: no need to normalise
+    model = PPO(
+        "MlpPolicy", envs, n_steps=128, batch_size=256, learning_rate=1e-3, gamma=0.97, seed=0
+    )
     tally = Tally()
     model.learn(steps, callback=tally)
-    model.save("runs/sb3-ppo.zip")
+    model.save("hcwgym-ppo.zip")
     print(
         f"{model.num_timesteps} steps, cost {tally.cost:.0f}, {tally.interventions} interventions"
     )

@@ -4,8 +4,9 @@ import importlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -19,6 +20,7 @@ COMMANDS: list[str] = [
     "plot",
     "train",
     "compare",
+    "benchmark",
 ]
 # The extra that installs each optional package.
 _EXTRAS = {
@@ -64,7 +66,9 @@ def main(args: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page has no Δ
         sys.stdout.reconfigure(errors="replace")
     try:
-        app(args, prog_name="hcwgym")
+        with warnings.catch_warnings():  # puts showwarning back
+            warnings.showwarning = _warn
+            app(args, prog_name="hcwgym")
     except KeyboardInterrupt:
         _stop("Interrupted.", _INTERRUPTED)
     except ModuleNotFoundError as error:
@@ -80,6 +84,10 @@ def main(args: Sequence[str] | None = None) -> None:
         _stop(f"Error: {error.strerror}: {path}" if path else f"Error: {error.strerror or error}")
     except (ValueError, TypeError, ImportError, MemoryError) as error:
         _stop(f"Error: {str(error) or type(error).__name__}")
+
+
+def _warn(message: object, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
 
 
 def _stop(message: str, code: int = _ERROR) -> NoReturn:

@@ -13,6 +13,7 @@ from agents.evaluation.rollouts import Trajectory
 from hcwgym import tasks
 from hcwgym.game import Game
 from shields.plots import draw_keep_out, draw_slice, style
+from shields.plots.pieces import grid_of
 
 _COLOURS = {False: style.RED, True: style.BLUE}
 _ROW_HEIGHT = 2.9  # inches
@@ -81,15 +82,15 @@ def _tube(axes: Any, shield: Any, arm: Arm) -> None:
     path, game = arm.episodes.trajectories[0], shield.game
     stepped_in = path.intervened.any()
     state = path.states[path.intervened.argmax() if stepped_in else path.separation.argmin()]
-    grid = shield.grid.grid
+    grid = grid_of(shield)
     velocity = np.clip(state[game.dimensions :][:2], grid.low[2:], grid.high[2:])
-    draw_slice(axes, shield, velocity, label="BRT slice", colour=style.AMBER, opacity=0.35)
+    draw_slice(axes, shield, velocity, label="BRT slice", colour=style.PINK)
     moment = "first intervention" if stepped_in else "closest approach"
     marker = "o" if stepped_in else "s"
     axes.plot(*state[:2], marker, mfc="white", mec=style.INK, label=moment, zorder=6)
     vx, vy = velocity
     note = f"BRT at the {moment}: vx = {vx:.2g}, vy = {vy:.2g} m/s"
-    axes.set_title(note, loc="left", size=9, color=style.GREY)
+    axes.set_title(note, loc="left", size=9, color="#555555")
 
 
 def _separation(axes: Any, game: Game, pair: tuple[Arm, Arm]) -> None:

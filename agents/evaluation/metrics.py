@@ -33,7 +33,8 @@ class Metric(NamedTuple):
             texts = [_percent(x) for x in estimate if x is not None]
         else:
             size = max(abs(mean), abs(low or 0.0), abs(high or 0.0))
-            decimals = max(3 - math.floor(math.log10(size)), 0) if size else 1
+            digits = 4 if size >= 10 else 3 if size >= 1 else 2
+            decimals = max(digits - 1 - math.floor(math.log10(size)), 0) if size else 0
             texts = [f"{x:.{decimals}f}" for x in estimate if x is not None]
         shown = "+" * (signed and mean > 0) + texts[0] + "%" * self.is_share
         return shown, "" if low is None else f"[{texts[1]}, {texts[2]}]"
