@@ -178,7 +178,7 @@ def _time_to_capture(plan: Plan, state: State, slack: Floats) -> float:
                 under = max(r[axis] - u[axis] - plan.limit, 0.0)
                 slack[step, axis] = min((over + under) / 2, r[axis]) * (axis < plan.dimensions)
                 used = step + 1 if slack[step, axis] > 0.0 else used
-            now = vec.add(end, vec.load(slack[step]), echo)
+            now = vec.add(end, vec.read(slack, step, 0, 3), echo)
         if plan.keep_out > 0.0:
             width = vec.norm(_size_during(plan, _POSITION, step, slack, used))
             if least_distance(before, state, plan.step) - width < plan.keep_out:
