@@ -42,7 +42,8 @@ def repeatable() -> Iterator[None]:
 def build(envs: VectorEnv, recipe: Recipe) -> Any:
     """The recipe's SB3 model, ready to learn on `envs`."""
     settings: dict[str, Any] = dict(recipe.hyperparameters)
-    policy = {"net_arch": [settings.pop("width")] * 2, "optimizer_kwargs": {"fused": True}}
+    widths = [settings.pop("width")] * 2
+    policy: dict[str, Any] = {"net_arch": widths, "optimizer_kwargs": {"fused": True}}
     rate = settings["learning_rate"]
     settings["learning_rate"] = LinearSchedule(rate, 0.0, 1.0)
     env: Any = SB3VecEnv(envs)

@@ -12,7 +12,7 @@ from shields.reach import archive
 Weights = NDArray[np.float32]
 
 VERSION = 1
-_FUNCTIONS = {
+_FUNCTIONS: dict[str, Any] = {
     "tanh": np.tanh,
     "relu": lambda x: np.maximum(x, 0),
     "clip": lambda x: np.clip(x, -1, 1),
@@ -70,7 +70,7 @@ class Network:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an `.npz` file, atomically."""
-        arrays = {}
+        arrays: dict[str, Weights] = {}
         for index, (matrix, bias) in enumerate(self.layers):
             arrays |= {f"matrix{index}": matrix, f"bias{index}": bias}
         header = {"hidden": self.hidden, "output": self.output, "player": self.player}
@@ -80,11 +80,12 @@ class Network:
     def read(cls, path: str | os.PathLike[str]) -> Self:
         """The network in an `.npz` file."""
 
-        def build(header: dict[str, Any], **arrays: Any) -> Self:
+        def build(header: dict[str, Any], **arrays: Any) -> Any:
             layers = tuple(
                 (arrays[f"matrix{i}"].astype(np.float32), arrays[f"bias{i}"].astype(np.float32))
                 for i in range(len(arrays) // 2)
             )
             return cls(layers, header["hidden"], header["output"], header["player"])
 
-        return archive.read(path, "policy", VERSION, build)
+        remedy = "Give a run folder, its policy.npz, or a Stable-Baselines3 .zip."
+        return archive.read(path, "policy", VERSION, build, remedy=remedy)

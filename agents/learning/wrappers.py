@@ -10,6 +10,7 @@ from agents.scenario import Scenario
 from hcwgym import tasks
 from hcwgym.core.checks import Floats
 from hcwgym.envs.kernels import OBSERVATION_LIMIT
+from hcwgym.envs.vector import MAX_ENVS
 from hcwgym.game import Game
 
 Point = dict[str, Any]
@@ -54,8 +55,11 @@ class Recorder(VectorWrapper):
         self._ended: list[Floats] = []
         self._totals = np.zeros(len(_TOTALS), np.int64)
 
-    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
-        result = self.env.reset(**arguments)
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        if isinstance(seed, int | np.integer):
+            # Env i takes seed + i. Spread out, two seeds share no episode, nor one of `evaluate`'s.
+            seed = 2**62 + int(seed) * MAX_ENVS
+        result = self.env.reset(seed=seed, options=options)
         head_start = np.arange(self.num_envs) % _PHASES * self._length // _PHASES
         self.env.unwrapped.world.steps[:] = head_start  # type: ignore[attr-defined]
         self._running[:], self._whole = 0, head_start == 0

@@ -1,0 +1,73 @@
+"""`hcwgym benchmark`: a whole sweep, from its file."""
+
+import json
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agents.cli.options import Json, count_option
+
+
+def benchmark(
+    sweep: Annotated[Path, typer.Argument(metavar="SWEEP.toml", help="What to run.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="For runs and results. Default: results/<file name>."),
+    ] = None,
+    workers: Annotated[
+        int | None, count_option("Local processes. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://host:8786."),
+    ] = None,
+    tensorboard: Annotated[
+        bool, typer.Option("--tensorboard", help="Also write TensorBoard logs.")
+    ] = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Check the file and list its runs. Train nothing.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Train and evaluate tasks × learners × arms × adversaries × seeds, and write a report.
+
+    Run it again to resume: no finished run is repeated. Exits with 1 if a run failed.
+    """
+    from rich.console import Console
+
+    from agents.sweep import report, running
+
+    if check:
+        return _list(sweep, as_json)
+    folder = Path("results", sweep.stem) if out is None else out
+    with redirect_stdout(sys.stderr):  # what a user's module prints must stay out of the JSON
+        options = {"workers": workers, "scheduler": scheduler, "tensorboard": tensorboard}
+        results = running.benchmark(sweep, folder, **options)  # type: ignore[arg-type]
+    if as_json:
+        print(json.dumps(results, indent=1))
+    else:
+        report.show(results, Console())
+    wrote = f"Wrote {folder / 'report.html'}, and CSV and JSON beside it."
+    print(wrote, file=sys.stderr if as_json else sys.stdout)
+    if report.broken(results) or any(run["status"] != "done" for run in results["runs"]):
+        raise typer.Exit(1)
+
+
+def _list(path: Path, as_json: bool) -> None:
+    from agents.sweep import plan, results
+
+    with redirect_stdout(sys.stderr):
+        sweep = plan.read(path)
+    rows = [results.planned(cell) for cell in sweep.cells]
+    if as_json:
+        return print(json.dumps(rows, indent=1))
+    for labels, group in results.grouped(rows, results.LABELS).items():
+        print(", ".join(labels), f"{len(group)} × {group[0]['recipe']['steps']:,} steps", sep=": ")
+    jobs = {cell.job.key: cell.job.recipe.steps for cell in sweep.cells}
+    size = (
+        f"{len(rows):,} runs, from {len(jobs):,} trainings of {sum(jobs.values()):,} steps in all."
+    )
+    print(*sweep.notes, size, sep="\n")

@@ -1,0 +1,100 @@
+"""The figure of one task, learner and adversary: its arms in training and in evaluation."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter
+
+from agents.sweep import statistics
+from agents.sweep.plan import ARMS
+from agents.sweep.results import Row, grouped
+from shields.plots import style
+
+# Okabe and Ito's colours for the built-in arms, in their order, then some for a user's own.
+_COLOURS = ("#D55E00", "#E69F00", "#009E73", "#CC79A7", "#0072B2", "#56B4E9")
+_MORE = ("#222222", "#8C564B", "#6A3D9A", "#7F7F7F", "#9A9A00")
+_MARKERS = "o^vPsDX*<>h"
+_CURVES = {
+    "return": "Return in training",
+    "total_cost": "Cumulative cost in training (steps inside)",
+    "interventions": "Interventions per episode in training",
+}
+
+
+def overview(rows: list[Row], summaries: list[Row], title: str | None = None) -> Figure:
+    """Curves above, the trained policies below. Lines and points are IQMs, with 95% intervals."""
+    figure = style.new_figure(12.5, 6.6, title)
+    axes = style.panels(figure, 6, 3)
+    by_arm, drawn = grouped(rows, ["arm"]), set()
+    own = [arm for (arm,) in by_arm if arm not in ARMS]
+    for place, summary in enumerate(summaries):
+        arm = summary["arm"]
+        index = ARMS.index(arm) if arm in ARMS else len(ARMS) + own.index(arm) % len(_MORE)
+        colour = (*_COLOURS, *_MORE)[index]
+        trainings = frozenset(row["folder"] for row in by_arm[arm,])
+        if trainings not in drawn:  # shield_removed is the shield's training
+            drawn.add(trainings)
+            for panel, name in zip(axes, _CURVES, strict=False):
+                _curve(panel, by_arm[arm,], name, colour)
+        look = {"color": colour, "marker": _MARKERS[index], "ls": "", "ms": 7, "elinewidth": 1.3}
+        (cost, across), (score, up) = _point(summary, "cost"), _point(summary, "return")
+        axes[3].errorbar(cost, score, up, across, label=_label(arm), alpha=0.85, **look)
+        for panel, name, scale in ((axes[4], "intervention_rate", 100), (axes[5], "delta_v", 1)):
+            value, errors = _point(summary, name)
+            panel.errorbar(scale * value, place, xerr=scale * errors, **look)
+    for panel, heading in zip(axes, _CURVES.values(), strict=False):
+        style.tidy(panel, "env steps")
+        panel.set_title(heading, loc="left", size=11)
+        panel.xaxis.set_major_formatter(EngFormatter(sep=""))
+        panel.set_xlim(left=0)
+    _from_zero(axes[1], "y", logarithmic=True)
+    _from_zero(axes[2], "y")
+    _from_zero(axes[3], "x", logarithmic=True)
+    _from_zero(axes[4], "x")
+    style.tidy(axes[3], "cost per episode", "return")
+    axes[3].set_title("Return against cost in evaluation", loc="left", size=11)
+    headings = {"Interventions in evaluation": "% of steps", "Δv in evaluation": "m/s per episode"}
+    for panel, (heading, unit) in zip(axes[4:], headings.items(), strict=True):
+        style.tidy(panel, unit)
+        panel.set_title(heading, loc="left", size=11)
+        panel.set_yticks(range(len(summaries)), [_label(each["arm"]) for each in summaries])
+        panel.set_ylim(len(summaries) - 0.5, -0.5)
+    style.legend(figure, columns=6)
+    return figure
+
+
+def _label(arm: str) -> str:
+    return style.plain(textwrap.fill(arm, 22, max_lines=2, placeholder="…"))
+
+
+def _point(summary: Row, name: str) -> tuple[float, Any]:
+    """The estimate, and its interval as `errorbar` takes it."""
+    value, low, high = (summary[name + end] for end in ("", "_low", "_high"))
+    errors = [0, 0] if low is None else [value - low, high - value]
+    return value, np.maximum(errors, 0).reshape(2, 1)
+
+
+def _curve(axes: Any, rows: list[Row], name: str, colour: str) -> None:
+    """Over the steps at which every seed has a value."""
+    seeds = [{p["steps"]: p[name] for p in row["curve"] if p[name] is not None} for row in rows]
+    steps = sorted(set.intersection(*map(set, seeds)))
+    if not steps:
+        return
+    values = np.array([[seed[step] for seed in seeds] for step in steps], np.float64)
+    marker = "." if len(steps) < 5 else None
+    axes.plot(steps, statistics.iqm(values), color=colour, lw=1.6, marker=marker)
+    axes.fill_between(steps, *statistics.interval(values), color=colour, alpha=0.18, lw=0)
+
+
+def _from_zero(axes: Any, which: str, logarithmic: bool = False) -> None:
+    """An axis that shows zero clear of its edge. Costs span decades, so theirs is logarithmic."""
+    most = max(getattr(axes.dataLim, f"{which}1"), 1.0)
+    limits = -0.04 * most, 1.08 * most
+    if logarithmic and most > 20:
+        getattr(axes, f"set_{which}scale")("symlog", linthresh=1, linscale=0.6)
+        limits = -0.3, 1.8 * most
+        getattr(axes, f"{which}axis").set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.0f}"))
+        axes.minorticks_off()
+    getattr(axes, f"set_{which}lim")(limits)

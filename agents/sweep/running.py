@@ -1,0 +1,138 @@
+"""Run what a sweep still lacks, and write its results."""
+
+import os
+import re
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from agents.learning import runs
+from agents.learning.recipe import LEARNERS
+from agents.sweep import plan, report, results
+from agents.sweep.executors import Dask, Executor, Failure, Processes
+from agents.sweep.jobs import Job, execute
+from hcwgym.core.files import atomic_write
+
+Location = str | os.PathLike[str]
+
+
+def benchmark(
+    path: Location,
+    out: Location,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    tensorboard: bool = False,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Run the sweep file `path` into the folder `out`, and return what `results.json` holds.
+
+    Runs that `out` already has are not repeated. A run that fails is recorded, and the rest go on.
+
+    Args:
+        workers: How many local processes. By default, one for each core.
+        scheduler: The address of a Dask scheduler, to run there instead.
+    """
+    if scheduler is not None and workers is not None:
+        raise ValueError("A Dask cluster brings its own workers. Give scheduler or workers.")
+    executor: Executor = Processes(workers) if scheduler is None else Dask(scheduler)
+    sweep, folder = plan.read(path), Path(out).expanduser()
+    with runs.claimed(folder):
+        _check_folder(folder)
+        places = _places(sweep, folder / "runs")
+        jobs = {cell.job.key: cell.job for cell in sweep.cells}
+        todo = [job for key, job in jobs.items() if not places[key].exists()]
+        results.collect(sweep, places, {})  # a damaged or newer run is refused before any work
+        if not executor.remote:
+            _check_packages(todo, tensorboard)
+        failures: dict[str, Failure] = {}
+        try:
+            ready = (replace(job, tensorboard=tensorboard) for job in todo)
+            outcomes = executor.map(execute, map(Job.packed, ready) if executor.remote else ready)
+            finished = len(jobs) - len(todo)
+            with closing(outcomes), _bar(len(jobs), finished, sweep.notes, progress) as tell:
+                for index, outcome in outcomes if todo else ():
+                    key = todo[index].key
+                    if isinstance(outcome, Failure):
+                        failures[key] = outcome
+                        tell(f"failed: {places[key].name}: {outcome.message}")
+                    else:
+                        _store(outcome, places[key])
+                        tell(f"done: {places[key].name}")
+        except KeyboardInterrupt:
+            _publish(sweep, places, failures, folder)
+            raise
+        return _publish(sweep, places, failures, folder)
+
+
+def _publish(
+    sweep: plan.Sweep, places: dict[str, Path], failures: dict[str, Failure], folder: Path
+) -> dict[str, Any]:
+    found = results.collect(sweep, places, failures)
+    results.save(found, folder)
+    report.save(found, folder / "report.html")
+    return found
+
+
+def _check_folder(folder: Path) -> None:
+    """It must be new, or a sweep's. Until its first results, a sweep's has only its runs."""
+    if (folder / results.RECORD).exists():
+        runs.read_json(folder / results.RECORD, results.FORMAT, results.VERSION)
+    elif {path.name for path in runs.contents(folder)} - {"runs"}:
+        raise ValueError(f"{folder} holds files, and is not a sweep's folder. Choose a new folder.")
+
+
+def _places(sweep: plan.Sweep, folder: Path) -> dict[str, Path]:
+    """Each job's run folder. It is found by its key, whatever the labels were when it ran."""
+    places = {path.name.rpartition("-")[2]: path for path in sorted(folder.glob("[!.]*"))}
+    for cell in sweep.cells:
+        arm = cell.arm.removesuffix("_removed")
+        labels = cell.task, cell.learner, arm, Path(cell.adversary).name, f"seed{cell.seed}"
+        name = "-".join(re.sub(r"\W+", "_", label, flags=re.ASCII)[:30] for label in labels)
+        places.setdefault(cell.job.key, folder / f"{name}-{cell.job.key}")
+    return places
+
+
+def _check_packages(jobs: list[Job], tensorboard: bool) -> None:
+    """Or every run would fail in turn, for the same reason."""
+    needed = ["tensorboard"] * tensorboard
+    if tensorboard or any(job.recipe.learner in LEARNERS for job in jobs):
+        needed += ["torch", "stable_baselines3"]
+    for name in needed:
+        if jobs and find_spec(name) is None:
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+
+
+def _store(files: dict[str, bytes], place: Path) -> None:
+    """A run's folder appears whole or not at all, so its presence means that it finished."""
+    draft = place.with_name(".draft")
+    shutil.rmtree(draft, ignore_errors=True)
+    for name, data in files.items():
+        with atomic_write(draft / name) as file:
+            file.write(data)
+    draft.rename(place)
+
+
+@contextmanager
+def _bar(total: int, done: int, notes: list[str], shown: bool) -> Iterator[Callable[[str], None]]:
+    """A line for each run that ends, which suits a log too, above a bar."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console = Console(file=sys.stderr, quiet=not shown, markup=False, emoji=False, highlight=False)
+    for line in [*notes, f"{total:,} trainings, of which {done:,} are finished already."]:
+        console.print(line, soft_wrap=True)
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=console, transient=True, speed_estimate_period=900) as display:
+        task = display.add_task("Sweep", total=total, completed=done)
+
+        def tell(line: str) -> None:
+            display.advance(task)
+            console.print(f"[{display.tasks[0].completed:.0f}/{total}] {line}", soft_wrap=True)
+
+        yield tell
