@@ -8,23 +8,28 @@ from typing import Any
 import numpy as np
 
 from hcwgym.game import Game, time_scale
+from shields.shield import CHOICES
 
 # Mean motions at 300 km, 500 km and 1,200 km, of a navigation satellite, and geostationary.
 _ORBITS = (1.157e-3, 1.107e-3, 9.57e-4, 1.459e-4, 7.292e-5, 7.292e-5)
 _SHARES = (0.2, 0.5, 0.65, 0.8, 0.8)  # of Player 1's thrust, that Player 2 has
 _STEPS_TO_DODGE = 400  # beyond this, a run's steps would go to a handful of episodes
-_SHIELDS: dict[str, tuple[Any, ...]] = {
-    "evasion": ("optimal", "pd"),
-    "recovery": ("agent", "pd"),
-    "correction": ("evade", "nearest"),
-    "margin": (0.0, None),
-}
+_SHIELDS: dict[str, tuple[Any, ...]] = {"margin": (0.0, None), **CHOICES}
 
 
-def shield_variants(pinned: Any = ()) -> list[dict[str, Any]]:
-    """Each combination of the shield settings that claim the guarantee, but for `pinned` names."""
+def shield_variants(pinned: dict[str, Any], dimensions: int) -> list[dict[str, Any]]:
+    """Each combination of the shield settings that claim the guarantee, but for `pinned` ones.
+
+    A planar shield is also tried `blind`, with each correction: the hardest test of the proof.
+    """
     free = {name: values for name, values in _SHIELDS.items() if name not in pinned}
-    return [dict(zip(free, values, strict=True)) for values in itertools.product(*free.values())]
+    variants = [
+        dict(zip(free, values, strict=True)) for values in itertools.product(*free.values())
+    ]
+    if dimensions == 3 or "grid" in pinned or not pinned.get("certify", True):
+        return variants
+    plainest = {name: values[0] for name, values in free.items() if name != "correction"}
+    return variants + [v | {"blind": True} for v in variants if plainest.items() <= v.items()]
 
 
 def sampled_games(seed: int, noisy: bool, pinned: dict[str, Any]) -> Iterator[dict[str, Any]]:

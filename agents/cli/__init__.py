@@ -21,6 +21,7 @@ COMMANDS: list[str] = [
     "train",
     "compare",
     "benchmark",
+    "attack",
 ]
 # The extra that installs each optional package.
 _EXTRAS = {
