@@ -136,7 +136,8 @@ def _bar(steps: int) -> Iterator[Callable[[dict[str, Any]], None]]:
 
 def _summary(run: "Run", out: Path) -> str:
     last, shield = run.curve[-1], run.scenario.shield
-    lines = [f"Trained for {last['steps']:,} steps in {run.seconds:.0f} s."]
+    ending = ", until Ctrl-C." if run.interrupted else "."
+    lines = [f"Trained for {last['steps']:,} steps in {run.seconds:.0f} s{ending}"]
     if whole := [point for point in run.curve if point["episodes"]]:
         who = "" if run.against is None else "Player 1's "
         point = whole[-1]

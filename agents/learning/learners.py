@@ -68,6 +68,23 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
     return model
 
 
+def learn(model: Any, steps: int, stop: threading.Event) -> None:
+    """Train until `steps` or `stop`. A divergence gets a message in place of torch's tensors."""
+    try:
+        model.learn(steps, callback=lambda *_: not stop.is_set())
+    except ValueError as error:
+        if _finite(model) and not str(error).startswith("Expected parameter"):
+            raise
+    else:
+        if _finite(model):
+            return
+    raise ValueError(f"Training diverged by step {model.num_timesteps:,}. Lower learning_rate.")
+
+
+def _finite(model: Any) -> bool:
+    return all(weights.isfinite().all() for weights in model.policy.parameters())
+
+
 @contextmanager
 def logger(folder: Path | None, recorder: Recorder) -> Iterator[Logger]:
     """SB3's logger, which writes to TensorBoard if given a folder, the learning curve too.

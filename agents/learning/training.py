@@ -123,7 +123,7 @@ def _built_in(
     model = learners.build(envs, recipe)
     model.set_logger(stack.enter_context(learners.logger(logs, recorder)))
     stop, start = stack.enter_context(_ctrl_c()), time.perf_counter()
-    model.learn(recipe.steps, callback=lambda *_: not stop.is_set())
+    learners.learn(model, recipe.steps, stop)
     recorder.mark()
     return {
         "policy": learners.network(model, player),

@@ -73,6 +73,10 @@ class _Reader:
         if checks.count("version", table.get("version", VERSION)) > VERSION:
             raise ValueError(f"version is above {VERSION}, the newest known. Upgrade hcwgym.")
         checks.no_unknown("key", table.keys() - {*_TOP, *_SCENARIO}, (*_TOP, *_SCENARIO))
+        for name in ("game", "shield"):  # in TOML, a table takes every line after its heading
+            for key in _TOP:
+                if _is_table(table.get(name)) and key in table[name]:
+                    raise ValueError(f"{key} belongs above the first table, not under [{name}].")
         self.table, self.folder = table, folder
         self.shared = self._settings(table)
         self.episodes = check_run(Scenario(), table.get("episodes", 100), 0, 0)[0]
@@ -97,6 +101,10 @@ class _Reader:
                 with blame(f"[[block]] {number}"):
                     checks.no_unknown("key", block.keys() - {*_AXES, "steps"}, (*_AXES, "steps"))
                     parts.append(self._axes(self.table | block) | {"own": block.get("steps")})
+        for kind, built_in in (("learner", LEARNERS), ("arm", ARMS)):
+            listed = {_plain(label) for part in parts for label in part[f"{kind}s"]}
+            for unused in sorted(self.table.get(kind, {}).keys() - listed - set(built_in)):
+                raise ValueError(f"[{kind}.{unused}]: No run uses this. Add it to {kind}s.")
         _check_size(sum(math.prod(len(part[axis]) for axis in _AXES) for part in parts))
         cells: dict[tuple[Any, ...], Cell] = {}
         notes: dict[str, None] = {}
@@ -192,6 +200,8 @@ class _Reader:
         checks.no_unknown("key", table.keys() - set(valid), valid)
         with blame("like"):
             like = self._method(table.get("like", name))
+        if name in LEARNERS and like != name:
+            raise ValueError(f"like would change what {name} means. Give this one another name.")
         self.budgets[name] = {key: table[key] for key in ("steps", "envs") if key in table}
         tuned = {key: table[key] for key in table if key in _TUNABLE}
         self.recipes[name] = Recipe(like, hyperparameters=tuned, **self.budgets[name])
@@ -206,6 +216,7 @@ class _Reader:
         own = self._settings(table)
         idle = [key for key in own if key in vars(ShieldSettings()) and like in _UNSHIELDED]
         idle += [key for key in own if key == "cost_penalty" and like != "penalty"]
+        idle += [key for key in own if key == "cost_limit" and like != "lagrangian"]
         for key in idle:
             raise ValueError(f"{key} does nothing in an arm like {like}. Remove it, or set like.")
         self.arms[name] = like, own
