@@ -61,7 +61,7 @@ class Box:
         dimensions = game.dimensions
         if len(self.low) != 2 * dimensions:
             raise ValueError(
-                f"The {what} has {len(self.low)} axes, but a state of this game has {2 * dimensions}."
+                f"The {what} has {len(self.low)} axes, but this game has {2 * dimensions}."
             )
         nearest = np.clip(0.0, self.low, self.high)
         if np.linalg.norm(nearest[:dimensions]) < game.keep_out:

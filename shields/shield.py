@@ -1,7 +1,6 @@
 """The shield on its own, with no env."""
 
 import os
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,10 +27,6 @@ CHOICES = {
 }
 SETTINGS = ("margin", "certify", *CHOICES, "safe_clearance", "recovery_box", "dynamics", "grid")
 MODES, SOURCES = tuple(Mode), tuple(Source)  # indexing is faster than calling an enum
-NAN_WARNING = (
-    "An action held NaN or infinity, and the shield replaced it with a safe one. "
-    "Check whether the policy has diverged."
-)
 _MARGIN = 1 / 40  # of the keep-out
 
 
@@ -167,11 +162,10 @@ class Shield:
         control = checks.shaped("The control", control, (self._dimensions,))
         supervisor = self._supervisor
         supervisor.filter(state[None], control[None])
-        intervened, certified, unexpected, nan, mode, source, escape_mode, value = (
+        intervened, certified, unexpected, mode, source, escape_mode, value = (
             supervisor.verdicts.item()
         )
-        if nan:
-            warnings.warn(NAN_WARNING, stacklevel=2)
+        supervisor.warn()
         return Decision(
             control, intervened, MODES[mode], certified, value, unexpected, SOURCES[source],
             escape_mode,

@@ -1,6 +1,5 @@
 """The shield round an env, or round a native vector env."""
 
-import warnings
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -14,14 +13,10 @@ from hcwgym.envs.single import HCWEnv
 from hcwgym.envs.vector import HCWVectorEnv
 from hcwgym.envs.world import World
 from shields.box import Box
-from shields.control.supervisor import Supervisor
-from shields.shield import MODES, NAN_WARNING, SETTINGS, SOURCES, Shield
+from shields.control.supervisor import VERDICT, Supervisor
+from shields.shield import MODES, SETTINGS, SOURCES, Shield
 
 Info = dict[str, Any]
-_UNEXPECTED_WARNING = (
-    "The shield met a state that the last step could not have reached, and dropped its stored "
-    "escape. The guarantee does not cover such a step: was the state set by hand?"
-)
 
 
 class _Guard(ABC):
@@ -32,14 +27,13 @@ class _Guard(ABC):
         self.penalty = checks.number("penalty", penalty, zero=True)
         self.proposed = np.zeros((core.world.count, core.world.dimensions))
         self.fine: Any = 0.0  # the penalties of the steps in one call
-        self.nan = self.unexpected = False
 
     def run(self, call: Any, *args: Any, **options: Any) -> Any:
         """Call the wrapped env with the shield in place."""
         core, supervisor = self.core, self.supervisor
         saved = supervisor.memory.copy() if core.world.calls_back else None
         clock = None if saved is None else core.world.steps.copy()
-        core.guard, self.fine, self.nan, self.unexpected = self, 0.0, False, False
+        core.guard, self.fine = self, 0.0
         try:
             result = call(*args, **options)
         except BaseException:
@@ -48,11 +42,7 @@ class _Guard(ABC):
             raise
         finally:
             core.guard = None
-        # Only now, since a warning can be set to raise.
-        if self.nan:
-            warnings.warn(NAN_WARNING, stacklevel=3)
-        if self.unexpected:
-            warnings.warn(_UNEXPECTED_WARNING, stacklevel=3)
+        supervisor.warn()  # only now, since a warning can be set to raise
         return result
 
     def before(self, world: World, actions: Floats) -> None:
@@ -69,11 +59,9 @@ class _Guard(ABC):
 class _SingleGuard(_Guard):
     def after(self, world: World) -> Info:
         self.supervisor.review(world.steps, world.estimates())
-        intervened, certified, unexpected, nan, mode, source, escape_mode, value = (
+        intervened, certified, unexpected, mode, source, escape_mode, value = (
             self.supervisor.verdicts.item()
         )
-        self.nan |= nan
-        self.unexpected |= unexpected
         return {
             "intervened": intervened,
             "mode": MODES[mode],
@@ -89,12 +77,11 @@ class _SingleGuard(_Guard):
 class _VectorGuard(_Guard):
     def after(self, world: World) -> Info:
         self.supervisor.review(world.steps, world.estimates())
-        verdicts = self.supervisor.verdicts.copy()
-        info = {name: verdicts[name] for name in verdicts.dtype.names or ()}
-        self.nan |= np.count_nonzero(info.pop("nan")) > 0
-        self.unexpected |= np.count_nonzero(info["unexpected"]) > 0
+        # numpy copies bytes ten times as fast as records.
+        verdicts = np.ndarray(world.count, VERDICT, self.supervisor.verdicts.view(np.uint8).copy())
+        info = {name: verdicts[name] for name in VERDICT.names or ()}
         info["proposed_action"] = self.proposed
-        if not world.steps.all():
+        if np.count_nonzero(world.steps) < world.count:  # a reset proposes nothing
             info["proposed_action"] = np.where(world.steps[:, None] > 0, self.proposed, 0.0)
         return info
 

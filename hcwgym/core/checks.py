@@ -106,7 +106,7 @@ def state(value: ArrayLike, dimensions: int) -> Floats:
     """Return exactly one finite state, as a new float64 array."""
     array = floats("state", value)
     # For so few numbers, Python's sum is quicker than numpy's isfinite.
-    if array.shape != (2 * dimensions,) or not math.isfinite(sum(array.tolist())):
-        if states(array, dimensions).ndim != 1:
-            raise ValueError(f"Expected one state, got shape {array.shape}. Pass one at a time.")
+    plain = array.shape == (2 * dimensions,) and math.isfinite(sum(array.tolist()))
+    if not plain and states(array, dimensions).ndim != 1:
+        raise ValueError(f"Expected one state, got shape {array.shape}. Pass one at a time.")
     return array

@@ -3,8 +3,10 @@
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -93,10 +95,33 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _threads.acquire(blocking=False))
 
 
+class _Account:
+    """What threads have saved one kernel lately, in seconds.
+
+    When other programs hold the cores, a thread that is put aside stalls the rest for
+    milliseconds, and a short kernel is several times quicker on one thread.
+    """
+
+    OPENING, MOST = 0.005, 0.02
+    closed_until = 0.0  # shared, as the threads are
+
+    def __init__(self) -> None:
+        self.count, self.best, self.saved = 0, math.inf, self.OPENING
+
+    def book(self, count: int, parts: int, seconds: float) -> None:
+        # One thread would take about `parts` times the best recent time.
+        self.best = min(seconds, 1.1 * self.best) if count == self.count else seconds
+        self.count, self.saved = count, min(self.saved + parts * self.best - seconds, self.MOST)
+        if self.saved < 0:
+            self.count, self.saved = 0, self.OPENING
+            _Account.closed_until = time.perf_counter() + min(25 * seconds, 0.5)
+
+
 def on_all_cores(work: Callable[..., None], least: int) -> Callable[..., None]:
     """Turn the kernel `work(start, stop, *args)` into `run(count, *args)`.
 
-    `run` splits `range(count)` between numba's threads once `count` reaches `least`.
+    `run` splits `range(count)` between numba's threads once `count` reaches `least`, as long as
+    that pays. So the result must not depend on the split.
     """
 
     def split(count: int, parts: int, args: tuple[Any, ...]) -> None:
@@ -106,13 +131,20 @@ def on_all_cores(work: Callable[..., None], least: int) -> Callable[..., None]:
 
     split.__qualname__ = f"{work.__module__}.{work.__name__}"  # a cache file of its own
     threaded = kernel(parallel=True, _nrt=True)(split)
+    account = _Account()
 
     def run(count: int, *args: Any) -> None:
-        if count < least or not _threads.acquire(blocking=False):
+        if count < least:
+            return work(0, count, *args)
+        began = time.perf_counter()
+        if began < _Account.closed_until or not _threads.acquire(blocking=False):
             return work(0, count, *args)
         try:
             parts = numba.get_num_threads()
-            return threaded(count, parts, args) if parts > 1 else work(0, count, *args)
+            if parts == 1:
+                return work(0, count, *args)
+            threaded(count, parts, args)
+            account.book(count, parts, time.perf_counter() - began)
         finally:
             _threads.release()
 

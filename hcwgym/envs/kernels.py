@@ -42,10 +42,9 @@ def _linear(rules: Record, craft: Record, state: State, push: Vector) -> State:
 
 @kernel
 def _orbital(rules: Record, craft: Record, state: State, push: Vector) -> State:
-    chief = vec.load(craft.chief[0]), vec.load(craft.chief[1])
+    chief = vec.load_state(craft.chief)
     chief, (p, v) = orbit.advance(chief, state, push, rules.arc[1], rules.j2)
-    vec.store(craft.chief[0], chief[0])
-    vec.store(craft.chief[1], chief[1])
+    vec.store_state(craft.chief, chief)
     if rules.dimensions == 2:  # J2 would pull a planar game out of its plane
         return (p[0], p[1], 0.0), (v[0], v[1], 0.0)
     return p, v
@@ -141,8 +140,7 @@ def reset(
         craft = crafts[row]
         craft.key = craft.stream = scramble(craft.key + np.uint64(1))
         craft.budget, steps[row] = rules.budget, 0
-        vec.store(craft.chief[0], vec.load(rules.chief[0]))
-        vec.store(craft.chief[1], vec.load(rules.chief[1]))
+        vec.store_state(craft.chief, vec.load_state(rules.chief))
         if sample:
             vec.write_state(states, row, rules.dimensions, starts.sample(rules, craft))
         vec.write_state(errors, row, rules.dimensions, (ZERO, ZERO))

@@ -1,5 +1,6 @@
 """The native vector env: a whole batch steps in one compiled call."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ MAX_ENVS = 1_000_000
 _BYTES_PER_ENV = 700  # with a shield, and one step's results
 _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP}
 # A reset leaves these keys of `info` empty. The rest describe the new episode's start.
-_OF_A_STEP = frozenset(("control", "disturbance", "separation", "cost", "is_success"))
+_OF_A_STEP = ("control", "disturbance", "separation", "cost", "is_success")
 
 Mask = NDArray[np.bool_]
 Info = dict[str, Any]
@@ -112,7 +113,7 @@ class HCWVectorEnv(Encounter, VectorEnv):
         terminated = report[:, kernels.TERMINATED] != 0
         truncated = report[:, kernels.TRUNCATED] != 0
         done, final = terminated | truncated, {}
-        if done.any():
+        if np.count_nonzero(done):
             if self._same_step:
                 restarted, final = done, self._restart_now(done, obs, info)
             else:
@@ -147,6 +148,12 @@ class HCWVectorEnv(Encounter, VectorEnv):
 
     def _masked(self, info: Info, restarted: Mask | None = None) -> Info:
         masks = np.ones((len(info), self.num_envs), np.bool_)
-        for key, mask in zip(list(info), masks, strict=True):
-            info["_" + key] = ~restarted if restarted is not None and key in _OF_A_STEP else mask
+        info.update(zip(_mask_names(*info), masks, strict=False))
+        if restarted is not None:
+            info.update(dict.fromkeys(_mask_names(*_OF_A_STEP), ~restarted))
         return info
+
+
+@functools.cache
+def _mask_names(*keys: str) -> tuple[str, ...]:
+    return tuple(f"_{key}" for key in keys)

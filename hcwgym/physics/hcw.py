@@ -13,6 +13,8 @@ from hcwgym.core.jit import inline
 from hcwgym.physics.vectors import State, Vector
 
 FLOW_SIZE = 5
+# Exact in float32, so the kernels below keep the precision of their arguments.
+_ONE, _TWO, _THREE = np.float32(1), np.float32(2), np.float32(3)
 
 
 def flow(n: float, t: ArrayLike) -> Floats:
@@ -34,7 +36,8 @@ def flow(n: float, t: ArrayLike) -> Floats:
 @inline
 def acceleration(n: float, state: State, push: Vector) -> Vector:
     (_, y, z), (vx, vy, _) = state
-    return push[0] - 2.0 * n * vy, push[1] + 2.0 * n * vx + 3.0 * n * n * y, push[2] - n * n * z
+    spin = _TWO * n
+    return push[0] - spin * vy, push[1] + spin * vx + _THREE * n * n * y, push[2] - n * n * z
 
 
 @inline
@@ -43,14 +46,15 @@ def advance(flow: Floats | tuple[float, ...], state: State, push: Vector) -> Sta
     n, t, first, second, third = flow[0], flow[1], flow[2], flow[3], flow[4]
     (x, y, z), (vx, vy, vz) = state
     ax, ay, az = push
-    cosine = 1.0 - n * n * second
-    radial = ay + 3.0 * n * n * y + 2.0 * n * vx
-    rise = first * vy + second * radial + 2.0 * n * third * ax
-    along = vx * t + ax * (4.0 * second - 1.5 * t * t) - 2.0 * n * (second * vy + third * radial)
+    spin, cosine = _TWO * n, _ONE - n * n * second
+    radial = ay + _THREE * n * n * y + spin * vx
+    rise = first * vy + second * radial + spin * third * ax
+    drift = _TWO * _TWO * second - _THREE / _TWO * t * t
+    along = vx * t + ax * drift - spin * (second * vy + third * radial)
     position = x + along, y + rise, cosine * z + first * vz + second * az
     velocity = (
-        vx + ax * t - 2.0 * n * rise,
-        cosine * vy + first * radial + 2.0 * n * second * ax,
+        vx + ax * t - spin * rise,
+        cosine * vy + first * radial + spin * second * ax,
         cosine * vz + first * (az - n * n * z),
     )
     return position, velocity

@@ -96,5 +96,12 @@ def load(field: Floats) -> Vector:
 
 
 @inline
-def store(field: Floats, a: Vector) -> None:
-    field[0], field[1], field[2] = a
+def load_state(field: Floats) -> State:
+    """The state in a record's (2, 3) field."""
+    return load(field[0]), load(field[1])
+
+
+@inline
+def store_state(field: Floats, state: State) -> None:
+    write(field, 0, 0, 3, state[0])
+    write(field, 1, 0, 3, state[1])

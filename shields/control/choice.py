@@ -38,6 +38,9 @@ MEMORY = np.dtype(
         ("escape_mode", "i8"),
         ("watching", "i8"),  # whether `predicted` is set
         ("predicted", "f8", (2, 3)),
+        ("seen", "f8", (2, 3)),  # the last state that was looked up...
+        ("value", "f8"),  # ...its value...
+        ("optimal", "i8"),  # ...and the corner that keeps that
     ]
 )
 Tables = tuple[Record, Any, Any, Any]  # rules, nodes, corners, escapes
@@ -65,7 +68,7 @@ def _allowed(tables: Tables, memory: Record, state: State, control: Vector) -> b
     """Whether `control` keeps the margin and has an escape. Last step's corner is tried first."""
     rules, _, corners, escapes = tables
     first = memory.corner
-    for flip in range(2**rules.dimensions):
+    for flip in range(1 << rules.dimensions):
         index, then = first ^ flip, state  # the textbook switch does not look ahead
         if rules.certify:
             then = clearance.step_against(rules, state, control, index)
@@ -127,11 +130,11 @@ def _evade(tables: Tables, memory: Record, state: State, index: int) -> tuple[Ve
 
 @inline
 def choose(tables: Tables, memory: Record, state: State, wanted: Vector) -> tuple[Vector, int]:
-    """Run the automaton for one step. Returns the thrust and its `Source`."""
-    rules, _, corners, escapes = tables
-    source, index = AGENT, -1
+    """Run the automaton for one step, from the state last seen. Returns the thrust and its `Source`."""
+    rules, _, _, escapes = tables
+    source = AGENT
     if memory.mode != NOMINAL:
-        value, index = clearance.best(rules, corners, state)
+        value = memory.value
         if rules.pd_evasion:
             value = min(value, manoeuvres.best_escape(rules, escapes, state, 0)[0])
         coasted = hcw.advance(rules.step, state, ZERO)
@@ -147,9 +150,7 @@ def choose(tables: Tables, memory: Record, state: State, wanted: Vector) -> tupl
         control, found = _correct(tables, memory, state, wanted)
         if found:
             return control, NEAREST
-    if index < 0:
-        index = clearance.best(rules, corners, state)[1]
-    return _evade(tables, memory, state, index)
+    return _evade(tables, memory, state, memory.optimal)
 
 
 @inline

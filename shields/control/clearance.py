@@ -50,12 +50,15 @@ def ahead(rules: Record, corners: Any, state: State, control: Vector, index: int
 @kernel
 def best(rules: Record, corners: Any, state: State) -> tuple[float, int]:
     """The value, and the corner that keeps it: the optimal evasive control."""
-    if rules.position_error == rules.velocity_error == 0 and not on_grid(rules.corner_frame, state):
-        distance, choice = dodge.best(rules.dodge, state)
-        return distance - rules.keep_out, choice
-    away = corner_toward(state[0])
+    away, frame = corner_toward(state[0]), rules.corner_frame
+    if rules.position_error == rules.velocity_error == 0:  # then all corners share one state
+        if not on_grid(frame, state):
+            distance, choice = dodge.best(rules.dodge, state)
+            return distance - rules.keep_out, choice
+        (x, y, _), (vx, vy, _) = state
+        return lookup.best_of_four(corners, frame, away, x, y, vx, vy)
     most, choice = -math.inf, away
-    for flip in range(2**rules.dimensions):
+    for flip in range(1 << rules.dimensions):
         value = of_corner(rules, corners, state, away ^ flip)
         if value > most:
             most, choice = value, away ^ flip

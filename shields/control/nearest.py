@@ -26,7 +26,7 @@ def correction(rules: Record, corners: Any, state: State, wanted: Vector) -> tup
     """
     limit, guards = rules.max_thrust, rules.guards
     nearest, choice, least = wanted, -1, math.inf
-    for index in range(2**rules.dimensions):
+    for index in range(1 << rules.dimensions):
         signs = corner(index, rules.dimensions)
         if threatened(guards, ahead(rules, corners, state, scale(signs, limit), index)):
             continue

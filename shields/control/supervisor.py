@@ -1,5 +1,7 @@
 """The shield over a batch of craft, with what it remembers of each."""
 
+import itertools
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,26 +21,35 @@ from shields.proof.check import NO_ESCAPE
 if TYPE_CHECKING:
     from shields.shield import Shield
 
-# It has no padding, which numpy would copy slowly.
 VERDICT = np.dtype(
     [
         ("intervened", "?"),
         ("certified", "?"),
         ("unexpected", "?"),
-        ("nan", "?"),  # the proposal was not finite
         ("mode", "i1"),
-        ("source", "i1"),
+        ("source", "i2"),
         ("escape_mode", "i2"),
         ("value", "f8"),
     ]
 )
+NAN, UNEXPECTED = range(2)  # the alarms, which any craft can raise
+_WARNINGS = (
+    "An action held NaN or infinity, and the shield replaced it with a safe one. "
+    "Check whether the policy has diverged.",
+    "The shield met a state that the last step could not have reached, and dropped its stored "
+    "escape. The guarantee does not cover such a step: was the state set by hand?",
+)
 
 
 @inline
-def _surprised(rules: Record, memory: Record, state: State) -> bool:
-    """Whether the last step could not have led to `state`. If so, its escape is dropped."""
-    predicted = vec.load(memory.predicted[0]), vec.load(memory.predicted[1])
-    if not memory.watching or monitor.expected(rules.proof, predicted, state):
+def _see(rules: Record, corners: Any, memory: Record, state: State) -> bool:
+    """Take in a state. True if the last step could not have led to it: its escape is dropped."""
+    if state != vec.load_state(memory.seen):
+        vec.store_state(memory.seen, state)
+        memory.value, memory.optimal = clearance.best(rules, corners, state)
+    if not memory.watching or monitor.expected(
+        rules.proof, vec.load_state(memory.predicted), state
+    ):
         return False
     forget(memory)
     return True
@@ -54,11 +65,11 @@ def _decide(
     escapes: Any,
     memories: Any,
     verdicts: Any,
+    alarms: Any,
     steps: Any,
     states: Floats,
     actions: Floats,
     unit: float,
-    valued: bool,
 ) -> None:
     """Filter `actions`, which are thrusts in multiples of `unit`, in place."""
     rules = packed[0]
@@ -71,10 +82,12 @@ def _decide(
         if steps[row] == 0:
             forget(memory)
         state = vec.read_state(states, row, dimensions)
-        verdict.unexpected = _surprised(rules, memory, state)
+        verdict.unexpected = _see(rules, corners, memory, state)
         x, y, z = vec.read(actions, row, 0, dimensions)
-        verdict.nan = not (np.isfinite(x) and np.isfinite(y) and np.isfinite(z))
-        action = ZERO if verdict.nan else vec.clip((x, y, z), rules.max_thrust / unit)
+        action = vec.clip((x, y, z), rules.max_thrust / unit)
+        nan = not (np.isfinite(x) and np.isfinite(y) and np.isfinite(z))
+        if nan:
+            action, alarms[NAN] = ZERO, True
         wanted = vec.scale(action, unit)
 
         control, source = choose(tables, memory, state, wanted)
@@ -84,17 +97,14 @@ def _decide(
         vec.write(actions, row, 0, dimensions, action)
         if not check.in_range(rules.proof, nodes, state):
             memory.steps = NO_ESCAPE
-        predicted = hcw.advance(rules.step, state, control)
-        vec.store(memory.predicted[0], predicted[0])
-        vec.store(memory.predicted[1], predicted[1])
+        vec.store_state(memory.predicted, hcw.advance(rules.step, state, control))
         # Past its own range the bound on the model error is void, and so is the prediction.
         memory.watching = memory.steps != NO_ESCAPE or rules.proof.speed_limit == np.inf
-        verdict.intervened = verdict.nan or control != wanted
+        verdict.intervened = nan or control != wanted
         verdict.certified = memory.steps != NO_ESCAPE
         verdict.mode, verdict.source = memory.mode, source
         verdict.escape_mode = memory.escape_mode if source == PD and memory.mode == EVADE else 0
-        if valued:
-            verdict.value = clearance.best(rules, corners, state)[0]
+        verdict.value = memory.value
 
 
 @kernel
@@ -106,6 +116,7 @@ def _review(
     corners: Any,
     memories: Any,
     verdicts: Any,
+    alarms: Any,
     steps: Any,
     states: Floats,
 ) -> None:
@@ -116,12 +127,13 @@ def _review(
         state = vec.read_state(states, row, rules.dimensions)
         if steps[row] == 0:
             forget(memory)
-            verdict.intervened = verdict.unexpected = verdict.nan = False
+            verdict.intervened = verdict.unexpected = False
             verdict.mode = verdict.source = verdict.escape_mode = 0
             verdict.certified = rules.certify and check.certified(rules.proof, nodes, state)
-        verdict.unexpected |= _surprised(rules, memory, state)
-        verdict.certified &= not verdict.unexpected
-        verdict.value = clearance.best(rules, corners, state)[0]
+        verdict.unexpected |= _see(rules, corners, memory, state)
+        if verdict.unexpected:
+            verdict.certified, alarms[UNEXPECTED] = False, True
+        verdict.value = memory.value
 
 
 _decide_all = on_all_cores(_decide, THREADED_FROM)
@@ -134,31 +146,39 @@ class Supervisor:
     def __init__(self, shield: "Shield", count: int) -> None:
         self.tables, self.count = shield._tables, count
         self.memory, self.verdicts = np.zeros(count, MEMORY), np.zeros(count, VERDICT)
+        self.alarms = np.zeros(2, np.bool_)
         self._running = np.ones(count, np.int64)
         self.reset()
 
     def reset(self, rows: Any = slice(None)) -> None:
         """Begin a new encounter in `rows`."""
         self.memory[rows] = 0
-        self.memory["steps"][rows] = NO_ESCAPE
+        self.memory["steps"][rows], self.memory["seen"][rows] = NO_ESCAPE, np.nan
 
     def filter(self, estimates: Floats, controls: Floats) -> None:
         """Filter `controls`, in m/s², in place."""
-        self.decide(self._running, estimates, controls, 1.0, True)
+        self.decide(self._running, estimates, controls, 1.0)
 
-    def decide(
-        self, steps: Any, estimates: Floats, actions: Floats, unit: float, valued: bool = False
-    ) -> None:
+    def decide(self, steps: Any, estimates: Floats, actions: Floats, unit: float) -> None:
         """Filter an env's `actions` in place, and begin anew where its `steps` are zero."""
         t = self.tables
         _decide_all(
             self.count, t.rules, t.nodes, t.corners, t.escapes, self.memory, self.verdicts,
-            steps, estimates, actions, unit, valued,
+            self.alarms, steps, estimates, actions, unit,
         )  # fmt: skip
 
     def review(self, steps: Any, estimates: Floats) -> None:
         """See the states that an env reached. A second call changes nothing."""
         t = self.tables
         _review_all(
-            self.count, t.rules, t.nodes, t.corners, self.memory, self.verdicts, steps, estimates
-        )
+            self.count, t.rules, t.nodes, t.corners, self.memory, self.verdicts, self.alarms,
+            steps, estimates,
+        )  # fmt: skip
+
+    def warn(self) -> None:
+        """Turn the alarms into warnings, at the line that called the shield."""
+        raised = self.alarms.tolist()
+        if True in raised:
+            self.alarms[:] = False
+            for message in itertools.compress(_WARNINGS, raised):
+                warnings.warn(message, stacklevel=3)

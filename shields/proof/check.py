@@ -162,7 +162,7 @@ def escape(proof: Record, nodes: Any, state: State, control: Vector, index: int)
 @kernel
 def any_escape(proof: Record, nodes: Any, state: State, first: int) -> tuple[int, int]:
     """A corner that escapes if it is flown from now on, trying `first` first, and its steps."""
-    for flip in range(2**proof.dimensions):
+    for flip in range(1 << proof.dimensions):
         index = first ^ flip
         thrust = scale(corner(index, proof.dimensions), proof.max_thrust)
         steps = escape(proof, nodes, state, thrust, index)

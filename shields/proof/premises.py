@@ -80,7 +80,7 @@ def _check_authority(game: Game, dynamics: str, error: float) -> None:
         raise ValueError(
             f"With dynamics={dynamics!r} the model error over the operating area may reach "
             f"{error:.3g} m/s², which leaves no net authority: max_thrust − max_disturbance is "
-            f"{game.max_thrust - game.max_disturbance:.3g} m/s². Raise max_thrust or lower keep_out."
+            f"{game.max_thrust - game.max_disturbance:.3g} m/s². Raise max_thrust or cut keep_out."
         )
 
 

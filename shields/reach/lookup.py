@@ -60,11 +60,22 @@ def interpolate(
 
 
 @_inlined
-def interpolate_pair(
-    values: Singles, frame: Floats, x: float, y: float, vx: float, vy: float
-) -> tuple[float, float]:
-    """The values of layers 0 and 1 at a state, which is first clamped to the grid."""
-    return interpolate(values, frame, 0, x, y, vx, vy), interpolate(values, frame, 1, x, y, vx, vy)
+def best_of_four(
+    values: Singles, frame: Floats, first: int, x: float, y: float, vx: float, vy: float
+) -> tuple[float, int]:
+    """The greatest value of a grid's four laws, and its law. `first` wins a tie."""
+    sign, third, fourth = (-1.0, 1, 0) if values.shape[4] == 2 else (1.0, 2, 3)
+    laws = (
+        interpolate(values, frame, 0, x, y, vx, vy),
+        interpolate(values, frame, 1, x, y, vx, vy),
+        interpolate(values, frame, third, sign * x, sign * y, sign * vx, sign * vy),
+        interpolate(values, frame, fourth, sign * x, sign * y, sign * vx, sign * vy),
+    )
+    most, choice = -np.inf, first
+    for flip in range(4):
+        if laws[first ^ flip] > most:
+            most, choice = laws[first ^ flip], first ^ flip
+    return most, choice
 
 
 @kernel
