@@ -23,6 +23,8 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     data = Path(path).expanduser().read_bytes()
     with blame(path):
         text = re.sub(r"\r+\n?", "\n", _decode(data))
+        if not text.strip():  # what a failed export leaves must not run as the defaults
+            raise ValueError("The file is empty.")
         try:
             return _plain_keys(tomllib.loads(text))
         except tomllib.TOMLDecodeError as error:

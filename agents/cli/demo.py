@@ -6,6 +6,7 @@ from typing import Any
 
 from agents.cli.compare import Episodes, Report, run
 from agents.cli.options import Json, Seed, with_settings
+from hcwgym import Game
 
 
 @with_settings("task", "game", "dynamics")
@@ -24,4 +25,6 @@ def demo(
         "The first run compiles the kernels and solves the value grid, in up to a minute.",
         file=sys.stderr,
     )
-    run(scenario, ["pd", "ram"], episodes, seed, as_json, out)
+    # The shipped policies were trained on the default game.
+    policies = ["pd", "ram", "trained"] if scenario.game == Game() else ["pd", "ram"]
+    run(scenario, policies, episodes, seed, as_json, out)

@@ -11,12 +11,13 @@ from agents.evaluation.comparison import Arm, Comparison
 from agents.evaluation.metrics import METRICS
 from agents.evaluation.rollouts import Trajectory
 from hcwgym import tasks
+from hcwgym.core.checks import Floats
 from hcwgym.game import Game
 from shields.plots import draw_keep_out, draw_slice, style
 from shields.plots.pieces import grid_of
 
 _COLOURS = {False: style.RED, True: style.BLUE}
-_ROW_HEIGHT = 2.9  # inches
+_VIEW = 7.5  # keep-out radii. A map that followed paths further would lose the keep-out.
 
 
 def overview(comparison: Comparison) -> Figure:
@@ -24,21 +25,26 @@ def overview(comparison: Comparison) -> Figure:
     scenario, pairs = comparison.scenario, list(comparison.pairs())
     game, solid = scenario.game, scenario.game.dimensions == 3
     shield = scenario.vector_env(1).shield  # type: ignore[attr-defined]
-    title = textwrap.fill(tables.heading(comparison), 110)
-    figure = style.new_figure(13 if solid else 11, _ROW_HEIGHT * len(pairs) + 1.2, title)
+    title = textwrap.fill(tables.heading(comparison), 140 if solid else 110)
+    seen = np.vstack([_in_view(p, game) for a in comparison.arms for p in a.episodes.trajectories])
+    width, height = (np.nanmax(seen, axis=0) - np.nanmin(seen, axis=0))[:2]
+    inches = 4.4 if solid or height > width / 2 else 2.9
+    figure = style.new_figure(14 if solid else 11, inches * len(pairs) + 1.2, title)
     rows = figure.subfigures(len(pairs), 1, squeeze=False)[:, 0]
     for row, pair in zip(rows, pairs, strict=True):
         row.suptitle(_verdict(comparison, pair), x=0.01, ha="left", size=11, weight="bold")
-        columns = row.add_gridspec(1, 2 + solid)
+        columns = row.add_gridspec(1, 2 + solid, wspace=0.12 if solid else None)
         plane = row.add_subplot(columns[0])
         _paths(plane, comparison, pair)
         _tube(plane, shield, pair[1])
         style.plane(plane)
         plane.set_adjustable("datalim")
+        plane.locator_params(nbins=6)
         if solid:
             space = row.add_subplot(columns[1], projection="3d")
             _paths(space, comparison, pair)
             style.space(space)
+            space.tick_params(labelsize=8)
         _separation(row.add_subplot(columns[-1]), game, pair)
     style.legend(figure, columns=5)
     return figure
@@ -59,14 +65,22 @@ def _lines(arm: Arm) -> list[tuple[Trajectory, dict[str, Any]]]:
     look = {"color": _COLOURS[arm.shielded]}
     first, *rest = arm.episodes.trajectories
     faint = [(path, look | {"lw": 0.6, "alpha": 0.3}) for path in rest]
-    return [*faint, (first, look | {"lw": 1.8, "zorder": 3})]
+    # Where the arms coincide, the wider unshielded line shows from under the other.
+    return [*faint, (first, look | {"lw": 1.6 if arm.shielded else 2.8, "zorder": 3})]
+
+
+def _in_view(path: Trajectory, game: Game) -> Floats:
+    """The positions, with NaN for those too far out to draw."""
+    positions = path.states[:, : game.dimensions]
+    distance = np.linalg.norm(positions, axis=1, keepdims=True)
+    return np.where(distance <= max(_VIEW * game.keep_out, 1.2 * distance[0, 0]), positions, np.nan)
 
 
 def _paths(axes: Any, comparison: Comparison, pair: tuple[Arm, Arm]) -> None:
     game, shown = comparison.scenario.game, 3 if axes.name == "3d" else 2
     for arm in pair:
         for path, look in _lines(arm):
-            (line,) = axes.plot(*path.states[:, :shown].T, **look)
+            (line,) = axes.plot(*_in_view(path, game)[:, :shown].T, **look)
         line.set_label(tables.arm_name(comparison, arm))
     draw_keep_out(axes, game)
     starts = pair[0].episodes.starts[: len(pair[0].episodes.trajectories), :shown]
@@ -83,13 +97,15 @@ def _tube(axes: Any, shield: Any, arm: Arm) -> None:
     stepped_in = path.intervened.any()
     state = path.states[path.intervened.argmax() if stepped_in else path.separation.argmin()]
     grid = grid_of(shield)
-    velocity = np.clip(state[game.dimensions :][:2], grid.low[2:], grid.high[2:])
+    flown = state[game.dimensions :][:2]
+    velocity = np.clip(flown, grid.low[2:], grid.high[2:])
     draw_slice(axes, shield, velocity, label="BRT slice", colour=style.PINK)
     moment = "first intervention" if stepped_in else "closest approach"
     marker = "o" if stepped_in else "s"
     axes.plot(*state[:2], marker, mfc="white", mec=style.INK, label=moment, zorder=6)
-    vx, vy = velocity
-    note = f"BRT at the {moment}: vx = {vx:.2g}, vy = {vy:.2g} m/s"
+    note = "BRT at vx = {:.3g}, vy = {:.2g} m/s".format(*velocity)
+    note += ", z = vz = 0" * (game.dimensions == 3)
+    note += " (the grid's limit)" * bool((velocity != flown).any())
     axes.set_title(note, loc="left", size=9, color="#555555")
 
 

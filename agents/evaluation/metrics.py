@@ -55,6 +55,6 @@ def _percent(share: float) -> str:
     """Only none reads as 0, and only all as 100."""
     if share in (0, 1):
         return f"{100 * share:.0f}"
-    if 0 < share < 0.0005:
-        return f"{100 * share:.1g}"
+    if share < 0.01:
+        return np.format_float_positional(100 * share, 2, fractional=False, trim="-")
     return f"{min(100 * share, 99.9):.1f}"

@@ -37,6 +37,7 @@ def test_other_spellings_give_the_clean_table(read, old, new):
     [
         (CLEAN.encode("cp1252"), "Line 3 is not UTF-8"),
         ("task = “Inspect”", "plain quotes"),
+        (" \n", "empty"),
         ("dt = 2,5", "dt = 2,5"),
         ('grid = "C:\\Users\\me"', "single quotes"),
         ("dt = 1\nDT = 2", "dt is set twice"),

@@ -140,8 +140,9 @@ def in_a_fresh_python(arguments, absent, folder):
 def test_the_demo_needs_no_torch_and_writes_to_the_current_folder(tmp_path):
     done = in_a_fresh_python(["demo", "--json"], ["torch", "stable_baselines3"], tmp_path)
     assert done.returncode == 0, done.stderr
-    for arm in json.loads(done.stdout)["arms"]:
-        assert arm["entries"] == 0 if arm["shielded"] else arm["entries"] > 80
+    entries = {(a["policy"], a["shielded"]): a["entries"] for a in json.loads(done.stdout)["arms"]}
+    assert min(entries["pd", False], entries["ram", False]) > 80
+    assert entries["pd", True] == entries["ram", True] == entries["trained", True] == 0
     assert [path.name for path in tmp_path.iterdir()] == ["hcwgym-demo.html"]
 
 
