@@ -31,14 +31,15 @@ class _Guard(ABC):
     def run(self, call: Any, *args: Any, **options: Any) -> Any:
         """Call the wrapped env with the shield in place."""
         core, supervisor = self.core, self.supervisor
-        saved = supervisor.memory.copy() if core.world.calls_back else None
-        clock = None if saved is None else core.world.steps.copy()
+        world = core.world
+        # The user's adversary may raise after the shield has decided. The env then rolls back.
+        saved = (world.steps.copy(), supervisor.memory.copy()) if world.calls_back else None
         core.guard, self.fine = self, 0.0
         try:
             result = call(*args, **options)
         except BaseException:
-            if saved is not None and np.array_equal(clock, core.world.steps):  # no step was flown
-                supervisor.memory[:] = saved
+            if saved and np.array_equal(saved[0], world.steps):
+                supervisor.memory[:], supervisor.alarms[:] = saved[1], False
             raise
         finally:
             core.guard = None

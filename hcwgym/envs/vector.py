@@ -83,7 +83,10 @@ class HCWVectorEnv(Encounter, VectorEnv):
         if seed is None:
             keys = [stream_key(self.np_random) for _ in range(self.num_envs)]
         else:
-            seeds = np.arange(self.num_envs, dtype=object) + seed if np.ndim(seed) == 0 else seed
+            seeds: Any = seed
+            if np.ndim(seed) == 0:
+                base = checks.count("seed", seed, least=0)
+                seeds = range(base, base + self.num_envs)
             if len(seeds) != self.num_envs:
                 raise ValueError(f"Got {len(seeds)} seeds for {self.num_envs} envs.")
             first, *rest = (checks.count("seed", each, least=0) for each in seeds)

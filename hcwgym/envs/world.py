@@ -45,7 +45,7 @@ class World:
         self.calls_back = callable(settings.adversary) or callable(settings.navigation)
         self.started = False
 
-    def spaces(self) -> tuple[spaces.Box, spaces.Box]:
+    def spaces(self) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
         """The observation and action space of one env."""
         limit, dimensions = kernels.OBSERVATION_LIMIT, self.dimensions
         return spaces.Box(-limit, limit, (2 * dimensions,)), spaces.Box(-1.0, 1.0, (dimensions,))

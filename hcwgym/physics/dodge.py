@@ -17,7 +17,8 @@ from hcwgym.physics import hcw
 from hcwgym.physics.vectors import State, Vector, add, corner, corner_toward, dot, norm, scale
 
 _TIMES = 16  # in float32 they fill one or two vector registers
-_HALF, _TINY = np.float32(0.5), np.float32(1e-30)
+_HALF: Any = np.float32(0.5)
+_TINY: Any = np.float32(1e-30)
 DODGE = np.dtype(
     [
         ("dimensions", "i8"),

@@ -130,7 +130,7 @@ def _evade(tables: Tables, memory: Record, state: State, index: int) -> tuple[Ve
 
 @inline
 def choose(tables: Tables, memory: Record, state: State, wanted: Vector) -> tuple[Vector, int]:
-    """Run the automaton for one step, from the state last seen. Returns the thrust and its `Source`."""
+    """One step of the automaton, from the state last seen: the thrust and its `Source`."""
     rules, _, _, escapes = tables
     source = AGENT
     if memory.mode != NOMINAL:

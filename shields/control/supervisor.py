@@ -145,7 +145,8 @@ class Supervisor:
 
     def __init__(self, shield: "Shield", count: int) -> None:
         self.tables, self.count = shield._tables, count
-        self.memory, self.verdicts = np.zeros(count, MEMORY), np.zeros(count, VERDICT)
+        self.memory = np.zeros(count, MEMORY)
+        self.verdicts: Any = np.zeros(count, VERDICT)
         self.alarms = np.zeros(2, np.bool_)
         self._running = np.ones(count, np.int64)
         self.reset()

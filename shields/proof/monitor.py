@@ -16,7 +16,7 @@ _ROUNDING = 3e-7  # a state may have been through float32
 
 def limits(game: Game, disturbance: float) -> Floats:
     """How far each mix can be from its prediction, in metres."""
-    rows = np.kron(np.multiply(_MIXES, [1.0, game.dt]), np.eye(3))
+    rows = np.kron(np.multiply(_MIXES, [1.0, game.dt]), np.eye(3)).astype(np.float64)
     reached = tube.support(game, disturbance, np.linspace(0, game.dt, 9), rows)[-1]
     errors = np.repeat([game.position_error, game.velocity_error], 3)  # of the new estimate
     return (reached + np.abs(rows) @ errors).reshape(SHAPE)
