@@ -83,6 +83,10 @@ def main(args: Sequence[str] | None = None) -> None:
     except OSError as error:
         path = error.filename2 or error.filename
         _stop(f"Error: {error.strerror}: {path}" if path else f"Error: {error.strerror or error}")
+    except ArithmeticError as error:
+        _stop(
+            f"Error: A setting is too large or too small to compute with: {error!r}. Use SI units."
+        )
     except (ValueError, TypeError, ImportError, MemoryError) as error:
         _stop(f"Error: {str(error) or type(error).__name__}")
 

@@ -94,7 +94,7 @@ def run(
         if as_json:
             print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
     if any(arm.counts()["certified_entries"] for arm in result.arms):
-        print("A certified episode entered the keep-out. Please report it.", file=sys.stderr)
+        print("A certified step entered the keep-out. Please report it.", file=sys.stderr)
         raise typer.Exit(1)
 
 
@@ -115,7 +115,7 @@ def _scenario(sources: list[str], settings: dict[str, Any]) -> "Scenario":
     base = base.updated(shield=True, certify=True, penalty=0.0)
     scenario = base.updated(settings | {"shield": True})
     for name, trained in runs.items():
-        if (trained.task, trained.game) != (scenario.task, scenario.game):
-            other = trained.task if trained.task != scenario.task else trained.game
-            print(f"Note: {name} was trained on {other}.", file=sys.stderr)
+        then, now = ({"task": each.task} | vars(each.game) for each in (trained, scenario))
+        if other := ", ".join(f"{key}={then[key]}" for key in then if then[key] != now[key]):
+            print(f"Note: {name} was trained with {other}.", file=sys.stderr)
     return scenario

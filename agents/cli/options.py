@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -52,9 +52,12 @@ def check_output(path: Path, *endings: str) -> Path:
 def _angle(text: str) -> float:
     degrees = text.lower().removesuffix("deg").removesuffix("°")
     try:
-        return float(text) if degrees == text.lower() else math.radians(float(degrees))
+        angle = float(text) if degrees == text.lower() else math.radians(float(degrees))
     except ValueError:
-        raise typer.BadParameter(f"{text!r} is not an angle, such as 0.9 or 51.6deg.") from None
+        angle = math.nan
+    if not 0 <= angle <= math.pi:
+        raise typer.BadParameter(f"{text!r} is not 0 to π in radians, or 0deg to 180deg.")
+    return angle
 
 
 Seed = Annotated[int, count_option("Seed of everything random.")]
@@ -158,7 +161,7 @@ def with_settings(*groups: str, without: tuple[str, ...] = ()) -> Callable[[Comm
         def run(settings: Path | None = None, **arguments: Any) -> None:
             given = {name: arguments.pop(name, None) for name in flags}
             chosen = {name: value for name, value in given.items() if value is not None}
-            command(settings=_read(settings) | chosen, **arguments)
+            command(settings=_read(settings, arguments) | chosen, **arguments)
 
         own = inspect.signature(command).parameters
         parameters = [
@@ -177,14 +180,17 @@ def with_settings(*groups: str, without: tuple[str, ...] = ()) -> Callable[[Comm
     return decorate
 
 
-def _read(path: Path | None) -> dict[str, Any]:
+def _read(path: Path | None, own_flags: Container[str]) -> dict[str, Any]:
     if path is None:
         return {}
-    from agents.scenario import Scenario, flatten
+    from agents.scenario import SETTINGS, Scenario, flatten
     from agents.settings import blame
 
     table = read_toml(path)
     with blame(path):
+        for name in table:
+            if name in own_flags and name not in SETTINGS:
+                raise ValueError(f"{name} cannot be set in a file. Give it on the command line.")
         settings = flatten(table)
         Scenario().updated(settings)
     return settings

@@ -52,13 +52,12 @@ class Arm:
     def counts(self) -> dict[str, Any]:
         """Totals and extremes, which a mean would hide."""
         episodes = self.episodes
-        uncertified = episodes.uncertified_steps > 0
         return {
             "steps": int(episodes.steps.sum()),
             "entries": int(episodes.entered.sum()),
-            "certified_entries": int((episodes.entered & ~uncertified).sum()),
+            "certified_entries": int((episodes.certified_cost > 0).sum()),
             "uncertified_steps": int(episodes.uncertified_steps.sum()),
-            "uncertified_episodes": int(uncertified.sum()),
+            "uncertified_episodes": int((episodes.uncertified_steps > 0).sum()),
             "min_separation": float(episodes.least_separation.min()),
             "median_separation": float(np.median(episodes.least_separation)),
         }

@@ -39,6 +39,7 @@ class Episodes:
         delta_v: The Euclidean norm of Player 1's applied thrust, integrated, m/s.
         interventions: Steps on which the shield replaced the action.
         uncertified_steps: Steps that ran outside the guarantee. Without a shield, all of them.
+        certified_cost: The part of `cost` on certified steps. The guarantee says that it is zero.
         success: Whether the episode ended at the goal.
         trajectories: The first `record` episodes in full.
     """
@@ -51,6 +52,7 @@ class Episodes:
     delta_v: Floats
     interventions: NDArray[np.int64]
     uncertified_steps: NDArray[np.int64]
+    certified_cost: Floats
     success: NDArray[np.bool_]
     trajectories: tuple[Trajectory, ...] = ()
 
@@ -148,14 +150,15 @@ def _fly(
     history = []
     for step in range(scenario.max_episode_steps):
         obs, reward, terminated, truncated, info = envs.step(policy(obs))
-        intervened = info.get("intervened", never)
+        intervened, certified = info.get("intervened", never), info.get("certified", never)
         terms = {
             "steps": flying,
             "returns": reward,
             "cost": info["cost"],
             "delta_v": np.linalg.norm(info["control"], axis=1) * scenario.game.dt,
             "interventions": intervened,
-            "uncertified_steps": ~info.get("certified", never),
+            "uncertified_steps": ~certified,
+            "certified_cost": info["cost"] * certified,
         }
         sums = {name: sums.get(name, 0) + np.where(flying, x, 0) for name, x in terms.items()}
         np.minimum(least, info["separation"], out=least, where=flying)

@@ -80,8 +80,8 @@ def findings(comparison: Comparison) -> list[Cell]:
             found.append(Cell(outside, tone="bad"))
         if counts["certified_entries"]:
             broken = (
-                f"{name} entered in {counts['certified_entries']:,} episodes that were certified "
-                "throughout. That is a bug in hcwgym: please report it with these settings."
+                f"{name} entered on a certified step in {counts['certified_entries']:,} episodes. "
+                "That is a bug in hcwgym: please report it with these settings."
             )
             found.append(Cell(broken, tone="bad"))
     return found

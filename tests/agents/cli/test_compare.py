@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from agents.evaluation import report, rollouts
+from agents.evaluation import report
 from hcwgym.tasks import TASKS
+from shields import VectorShieldWrapper
 
 METRICS = "return entry_rate least_separation delta_v intervention_rate success_rate"
 
@@ -45,10 +46,26 @@ def test_json_is_alone_on_stdout_even_if_the_policy_prints(figures):
 
 
 @pytest.mark.parametrize("task", TASKS)
-def test_the_shipped_policy_beats_pd(figures, task):
+def test_under_the_shield_the_shipped_policy_beats_pd(figures, task):
     arms = figures("--task", task, "--policy", "trained", "--policy", "pd")["arms"]
     assert arms[1]["entries"] == 0
-    assert arms[1]["return"]["mean"] > (arms[3]["return"]["mean"] if task != "Inspect" else 80)
+    assert arms[1]["return"]["mean"] > arms[3]["return"]["mean"]
+
+
+def test_a_run_folder_brings_its_settings(cli, figures):
+    flags = "--task Inspect --dt 4 --no-certify --steps 1 --out"
+    assert cli("train", *flags.split(), "my run").code == 0
+    data = figures("--policy", "my run", "--adversary", "none")
+    scenario = data["scenario"]
+    assert (scenario["task"], scenario["game"]["dt"], scenario["adversary"]) == (
+        "Inspect",
+        4,
+        "none",
+    )
+    assert scenario["shield"]["certify"]
+    assert data["arms"][0]["policy"] == "my run"
+    code, _, err = cli("compare", "--policy", "my run", "--dt", 5, "--episodes", 1)
+    assert (code, err) == (0, "Note: my run was trained with dt=4.0.\n")
 
 
 def test_flags_override_a_settings_file(figures):
@@ -73,7 +90,13 @@ def test_all_extensions_together(cli):
 
 def test_an_entry_while_certified_fails_the_command(cli, monkeypatch):
     monkeypatch.setattr(report, "save", lambda *_: None)
-    monkeypatch.setattr(rollouts.Episodes, "entered", property(lambda self: self.cost >= 0))
+    step = VectorShieldWrapper.step
+
+    def leak(envs, actions):
+        *result, info = step(envs, actions)
+        return *result, info | {"cost": info["cost"] + 1}
+
+    monkeypatch.setattr(VectorShieldWrapper, "step", leak)
     code, out, _ = cli("compare", "--episodes", 2)
     assert code == 1
     assert "That is a bug" in out
@@ -91,6 +114,9 @@ def test_an_entry_while_certified_fails_the_command(cli, monkeypatch):
         ("--episodes 1e12", "GiB"),
         ("--seed -1", "seed must be"),
         ("--dt nan", "dt must be finite"),
+        ("--inclination 51.6", "180deg"),
+        ("--max-thrust 1e300", "Error: "),
+        ("--settings seed.toml", "Give it on the command line"),
         ("--max-disturbance 0.1", "max_disturbance"),
         ("--policy runs/none", "no policy at"),
         ("--policy .", "run folder"),
@@ -115,6 +141,7 @@ def test_an_entry_while_certified_fails_the_command(cli, monkeypatch):
 def test_bad_input_is_a_short_message_and_writes_nothing(cli, arguments, message):
     files = {
         "junk.zip": "junk",
+        "seed.toml": "seed = 3",
         "typo.toml": "keepout = 3",
         "bad.py": "short = lambda o: [0]\nnan = lambda o: [float('nan'), 0]\n"
         "crash = lambda *_: {}['gain']",

@@ -93,20 +93,16 @@ def test_the_csv_has_each_episode_and_no_formula(result, tmp_path):
     assert (start == result.arms[0].episodes.starts[5]).all()
 
 
-def test_uncertified_steps_and_their_entries_are_counted_apart(result, tmp_path):
-    bare, guarded = result.arms[2:]
-    lapses, cost = np.array([7, 4, 0, 0, 0, 0, 0, 0]), np.array([2.0, 0, 1, 0, 0, 0, 0, 0])
-    guarded = replace(
-        guarded, episodes=replace(guarded.episodes, uncertified_steps=lapses, cost=cost)
-    )
-    lapsed = replace(result, arms=(bare, guarded))
+def test_uncertified_steps_are_counted_apart(tmp_path):
+    # The proof reaches (0.002 − 0.001) / 0.0011² = 826 m, and Transfer starts 1,000 m out.
+    weak = Scenario().updated(dimensions=3, max_thrust=0.002, max_disturbance=0.001)
+    lapsed = compare(weak, "pd", 2)
     data = lapsed.to_dict()["arms"][1]
-    assert (data["uncertified_steps"], data["uncertified_episodes"]) == (11, 2)
-    assert (data["entries"], data["certified_entries"]) == (2, 1)
+    assert 0 < data["uncertified_steps"] < data["steps"]
+    assert (data["uncertified_episodes"], data["certified_entries"]) == (2, 0)
     lapsed.save_report(tmp_path / "report.html")
     for text in (str(lapsed), Page(tmp_path / "report.html").text):
-        assert "11 shielded steps uncertified, in 2 episodes" in text
-        assert "That is a bug" in text
+        assert f"{data['uncertified_steps']} shielded steps uncertified, in 2 episodes" in text
 
 
 def test_the_grid_switch_does_not_pass_for_the_shield():
