@@ -131,17 +131,14 @@ def _describe_unsafe(values: Any) -> str:
 
 
 def _describe_capture(captured: Any) -> str:
-    times, axes = captured.times(), captured.game.dimensions
+    from shields.reach.capture.sets import why_small
+
+    times = captured.times()
     inside = times[np.isfinite(times)]
     lines = [f"{inside.size / times.size:.1%} of the nodes are captured"]
     lines[0] += f", in a median of {np.median(inside):,.0f} s." if inside.size else "."
-    spread = captured.spread
-    if (2 * spread > np.subtract(captured.box.high, captured.box.low)).any():
-        lines.append(
-            f"Player 2 can move the PD law by ±{spread[:axes].max():.4g} m and "
-            f"±{spread[axes:].max():.3g} m/s, which is wider than the box. For a larger set, "
-            "widen the box or lower --max-disturbance."
-        )
-    if axes == 3:
+    if reason := why_small(captured):
+        lines.append(f"{reason} For a larger set, widen the box or lower --max-disturbance.")
+    if captured.game.dimensions == 3:
         lines.append("The nodes lie at z = vz = 0. The loaded set answers for any 3D state.")
     return "\n".join(lines)

@@ -79,7 +79,7 @@ class CaptureSet:
         out = np.empty(len(rows))
         for first in range(0, len(rows), _BATCH):
             batch = slice(first, first + _BATCH)
-            tube.follow(len(out[batch]), self._plan, rows[batch], out[batch])
+            tube.follow(len(out[batch]), rows[batch], out[batch], *self._plan)
         return out if array.ndim == 2 else float(out[0])
 
     def captures(self, states: ArrayLike) -> Any:
@@ -149,6 +149,17 @@ def default_grid(game: Game, box: Box) -> Grid:
     speed = float(f"{math.sqrt(20 * authority(game) * game.keep_out):.2g}")
     half = np.array([reach, reach, speed, speed])
     return Grid(tuple(centre - half), tuple(centre + half), (41, 41, 11, 11))
+
+
+def why_small(captured: CaptureSet) -> str:
+    """Say so if Player 2 can hold the law out of the box, which leaves little of the set."""
+    spread, axes = captured.spread, captured.game.dimensions
+    if (2 * spread <= np.subtract(captured.box.high, captured.box.low)).all():
+        return ""
+    return (
+        f"Player 2 can move the PD law by ±{spread[:axes].max():.4g} m and "
+        f"±{spread[axes:].max():.3g} m/s, which is wider than the box."
+    )
 
 
 def lift(states: Floats, dimensions: int) -> Floats:

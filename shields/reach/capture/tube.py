@@ -41,9 +41,8 @@ class Plan(NamedTuple):
     steps: int
     dimensions: int
     keep_out: float  # zero if paths may cross it
-    slot: Vector
-    half: State  # of the box's width
-    drift: Vector  # the velocity at the box's centre
+    centre: Floats  # of the box: [position or velocity, axis]
+    half: Floats  # of its width
     response: Floats  # [age in steps, quantity, axis, axis pushed], per m/s² held for one step
     spread: Floats  # [step, quantity, axis], from the disturbance alone
 
@@ -76,14 +75,14 @@ def plan(game: Game, box: Box, horizon: float, push: float, avoid: bool) -> Plan
     centre[:, :dimensions] = np.reshape(np.add(box.high, box.low) / 2, (2, -1))
     half[:, :dimensions] = np.reshape(np.subtract(box.high, box.low) / 2, (2, -1))
     fits = int((spread[1:, _POSITION:] <= half).all(axis=(1, 2)).sum())  # the tube never shrinks
-    slot, drift, wide, fast = ((x, y, z) for x, y, z in [*centre.tolist(), *half.tolist()])
     settings = n, game.max_thrust, step, fits, dimensions, game.keep_out * avoid
-    return Plan(*settings, slot, (wide, fast), drift, response, spread)
+    return Plan(*settings, centre, half, response, spread)
 
 
 @inline
 def _command(plan: Plan, state: State) -> Vector:
-    return vec.add(vec.scale(vec.add(state[0], plan.slot, -1.0), -_KP), state[1], -_KD)
+    offset = vec.add(state[0], vec.read(plan.centre, 0, 0, 3), -1.0)
+    return vec.add(vec.scale(offset, -_KP), state[1], -_KD)
 
 
 @inline
@@ -141,11 +140,11 @@ def _entry(plan: Plan, before: State, after: State, size: State) -> float:
 
     A path can cross the box in a small part of a step, so the samples alone would miss it.
     """
-    first, last, centre = 0.0, 1.0, (plan.slot, plan.drift)
+    first, last = 0.0, 1.0
     for part in range(2):
         for axis in range(3):
-            room = plan.half[part][axis] - size[part][axis]
-            offset = before[part][axis] - centre[part][axis]
+            room = plan.half[part, axis] - size[part][axis]
+            offset = before[part][axis] - plan.centre[part, axis]
             change = after[part][axis] - before[part][axis]
             if not (room >= 0.0 and abs(offset) <= room + abs(change)):
                 return math.inf
@@ -193,7 +192,8 @@ def _time_to_capture(plan: Plan, state: State, slack: Floats) -> float:
 
 
 @kernel(_nrt=True)
-def _follow(start: int, stop: int, plan: Plan, states: Floats, out: Floats) -> None:
+def _follow(start: int, stop: int, states: Floats, out: Floats, *fields: Any) -> None:
+    plan = Plan(*fields)  # numba cannot hand its threads a tuple that holds arrays
     slack = np.zeros((plan.steps + 1, 3))
     for row in range(start, stop):
         out[row] = _time_to_capture(plan, vec.read_state(states, row, plan.dimensions), slack)

@@ -249,6 +249,12 @@ def test_nonsense_is_named(make, words):
         make()
 
 
+def test_a_batch_on_all_cores_matches_one_state_at_a_time():
+    game, box, horizon = DISTURBED["fifth of it"]
+    captured, starts = CaptureSet(game, box, horizon, disturbance=True), sample(box, 2500, 10, 200)
+    assert captured.time_to_capture(starts).tolist() == list(map(captured.time_to_capture, starts))
+
+
 def test_edge_cases_give_plain_answers():
     assert CaptureSet().time_to_capture(np.empty((0, 4))).shape == (0,)
     assert CaptureSet().time_to_capture([1e300, -1e300, 1e300, 0]) == math.inf
