@@ -27,7 +27,8 @@ FIGURES = {
 }
 _OF_SETS = ("capture", "capture3d", "slices", "growth")
 # The paper's cycle needs a Player 2 whose burn ends, and time for the PD law to settle.
-_CYCLE = {"task": "Conjunction", "adversary_budget": 5.0, "max_episode_steps": 400}
+_CYCLE = {"task": "Conjunction", "adversary_budget": 5.0}
+_CYCLE_SECONDS = 2000
 _SETS, _FLIGHTS = "Sets", "Encounter, animation and trajectory"
 
 
@@ -75,8 +76,8 @@ def plot(
 ) -> None:
     """Draw the paper's figures, a solved set, or one encounter.
 
-    With no --policy, an encounter is the paper's cycle, and four defaults differ from those below:
-    --task Conjunction --recovery pd --adversary-budget 5 --max-episode-steps 400.
+    With no --policy, an encounter is the paper's cycle: a coasting agent, for 2,000 s or more.
+    The defaults are then --task Conjunction --recovery pd --adversary-budget 5.
     """
     from agents.scenario import Scenario
     from shields import plots
@@ -191,7 +192,9 @@ def _fly(settings: dict[str, Any], policy: str | None, seed: int, state: Any) ->
     from shields import plots
 
     if policy is None:
-        settings = _CYCLE | ({"recovery": "pd"} if settings.get("shield", True) else {}) | settings
+        steps = min(max(round(_CYCLE_SECONDS / Scenario().updated(settings).game.dt), 400), 20_000)
+        recovery = {"recovery": "pd"} if settings.get("shield", True) else {}
+        settings = _CYCLE | {"max_episode_steps": steps} | recovery | settings
     scenario, seed = Scenario().updated(settings), checks.count("seed", seed, least=0)
     agent = load_policy(policy or "coast", scenario.task, scenario.game, seed=seed)
     with scenario.env() as env:

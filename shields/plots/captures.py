@@ -77,7 +77,8 @@ def capture_3d(
         )
         axes.set(xlabel=style.AXIS_LABELS[0], ylabel=style.AXIS_LABELS[1], zlabel="vx (m/s)")
         axes.set_box_aspect((1, 1, 1), zoom=0.85)
-        axes.view_init(20, -60)
+        axes.view_init(20, -55)
+        axes.tick_params(labelsize=8, pad=0)
         axes.locator_params(nbins=4, prune="both")
         axes.set_title(_radial(vy), fontsize="medium")
     figure.colorbar(shades, ax=panels, label="vx, along-track (m/s)", shrink=0.7)
@@ -113,7 +114,8 @@ def _layout(
     columns = min(len(speeds), 3)
     size = max(4.0 * columns + 1, 7.5), 3.5 * math.ceil(len(speeds) / columns) + 1.2
     heading = f"Capture set of the PD law within {captured.horizon:,.0f} s"
-    figure = style.new_figure(*size, title or heading, f"({', '.join(notes)})")
+    note = f"({', '.join(notes)})\n{sets.why_small(captured)}".strip()
+    figure = style.new_figure(*size, title or heading, note)
     return figure, style.panels(figure, len(speeds), columns, **settings), speeds
 
 

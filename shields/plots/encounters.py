@@ -37,7 +37,7 @@ def trajectory(flight: Flight, *, title: str | None = None) -> Figure:
     style.space(axes)
     floor = axes.get_zlim()[0]
     axes.plot(*path[:, :2].T, floor, color="#BBBBBB", lw=1, label="x and y alone", zorder=1)
-    flown = np.append(0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum())
+    flown = _share_flown(flight)
     for x, y, z in path[np.searchsorted(flown, np.linspace(0, flown[-1], 30))]:
         axes.plot([x, x], [y, y], [floor, z], color="#CCCCCC", lw=0.5, zorder=1)
     style.legend(figure)
@@ -47,12 +47,16 @@ def trajectory(flight: Flight, *, title: str | None = None) -> Figure:
 def animate(
     flight: Flight, path: str | os.PathLike[str], *, frames: int = 120, title: str | None = None
 ) -> None:
-    """Write `encounter` as a looping GIF of at most `frames` frames, atomically."""
+    """Write `encounter` as a looping GIF of at most `frames` frames, atomically.
+
+    It slows down where Player 1 moves fast. Each frame shows its time.
+    """
     style.suffix_of(path, (".gif",))
     if checks.count("frames", frames, least=2) > MAX_FRAMES:
         raise ValueError(f"frames={frames:,} is past the limit of {MAX_FRAMES:,}. Use fewer.")
-    last = len(_checked(flight).controls)
-    steps = np.unique(np.linspace(0, last, int(frames)).round().astype(int))
+    # Half by time and half by distance, or a short evasion would be over in a frame or two.
+    pace = _share_flown(_checked(flight)) + np.linspace(0, 1, len(flight.states))
+    steps = np.unique(np.searchsorted(pace, np.linspace(0, pace[-1], int(frames))))
     images = _frames(flight, title, steps.tolist())
     first = next(images).quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     # With one palette, each frame stores only the pixels that changed.
@@ -70,6 +74,8 @@ def _frames(flight: Flight, title: str | None, steps: list[int]) -> Iterator[Ima
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
+    for axes in figure.axes:  # or what moves would shift the limits off the background's
+        axes.set_autoscale_on(False)
     game, runs = flight.game, list(_runs(flight))
     per_thrust = 0.12 * np.ptp(maps[0].get_xlim()) / max(game.max_thrust, game.max_disturbance)
     for step in steps:
@@ -97,10 +103,10 @@ def _compose(flight: Flight, title: str | None) -> tuple[Figure, list[Any], list
     game = _checked(flight).game
     figure = style.new_figure(11.5, 2.4 + 1.8 * game.dimensions, title or _heading(flight))
     halves = figure.add_gridspec(1, 2)
-    left, right = halves[0], halves[1]
-    maps = [figure.add_subplot(cell) for cell in left.subgridspec(game.dimensions - 1, 1)]
+    left, right = halves[0].subgridspec(game.dimensions - 1, 1), halves[1]
+    maps = list(np.ravel(np.array(left.subplots())))
     rows = right.subgridspec(1 + game.dimensions, 1, height_ratios=[2] + [1] * game.dimensions)
-    charts = list(rows.subplots(sharex=True))
+    charts = list(np.array(rows.subplots(sharex=True)))
     for up, axes in enumerate(maps, 1):
         _draw_path(axes, flight, flight.positions[:, [0, up]], flight.slot[[0, up]])
         style.plane(axes, up, fill=True)
@@ -147,6 +153,12 @@ def _runs(flight: Flight) -> Iterator[tuple[int, int, str, str]]:
         name, colour = list(MODE_COLOURS.items())[mode]
         yield start, stop, name, colour
         start = stop
+
+
+def _share_flown(flight: Flight) -> checks.Floats:
+    """The share of the path's length that is behind each state."""
+    flown = np.append(0, np.linalg.norm(np.diff(flight.positions, axis=0), axis=1).cumsum())
+    return flown / (flown[-1] or 1.0)
 
 
 def _heading(flight: Flight) -> str:

@@ -46,8 +46,9 @@ def geometry(
     position, velocity = planar[:2], planar[2:]
     draw_keep_out(local, game)
     draw_box(local, Box.around(game=game), label="slot")
-    coast = _coast(game, planar, 6 * time)
-    local.plot(*coast[:, :2].T, "--", color=GREY, label=f"coasting for {6 * time:,.0f} s")
+    duration = _duration(game, 6 * time)
+    coast = _coast(game, planar, duration)
+    local.plot(*coast[:, :2].T, "--", color=GREY, label=f"coasting for {duration:,.0f} s")
     local.plot(*position, "o", color=BLUE, ms=8, label="Player 1", zorder=6)
     draw_arrow(local, position, position + 1.2 * time * velocity, BLUE, 2)
     x, y, vx, vy = map(style.signed, planar)
@@ -92,7 +93,7 @@ def escapes(game: Game | None = None, *, title: str | None = None) -> Figure:
     note = "The modes lie in the orbit plane, which is shown" if game.dimensions == 3 else ""
     heading = "The four escape modes, flown with the evasive PD gains"
     figure = style.new_figure(10.5, 6.2, title or heading, note)
-    duration = max(6 * time, 400.0)
+    duration = _duration(game, max(6 * time, 400.0))
     panels = figure.subplots(2, 2, height_ratios=(7, 3)).ravel()
     for index, (axes, mode) in enumerate(zip(panels, ESCAPE_MODES, strict=True)):
         waypoint = radius * np.array(WAYPOINTS[index])
@@ -101,7 +102,12 @@ def escapes(game: Game | None = None, *, title: str | None = None) -> Figure:
         start = side * radius * np.array([3.5, 0, -0.9 / time, 0])
         path, thrusts = escape_path(game, mode, start, duration)
         draw_keep_out(axes, game)
-        axes.plot(*_coast(game, start, 4 * time)[:, :2].T, "--", color=GREY, label="coasting")
+        axes.plot(
+            *_coast(game, start, _duration(game, 4 * time))[:, :2].T,
+            "--",
+            color=GREY,
+            label="coasting",
+        )
         axes.plot(*path[:, :2].T, color=RED, lw=2, label=f"escape, {duration:,.0f} s")
         last = np.full(2, np.inf)
         for place, thrust in zip(path[:, :2], thrusts, strict=False):
@@ -131,6 +137,11 @@ def escape_path(game: Game, mode: str, start: Floats, duration: float) -> tuple[
         thrusts.append([pd(offset[i], speed[i], EVASIVE_GAINS, game.max_thrust) for i in (0, 1)])
         states.append(phi @ states[-1] + gamma @ thrusts[-1])
     return np.array(states), np.array(thrusts)
+
+
+def _duration(game: Game, wanted: float) -> float:
+    """At most a radian of the orbit. Past that, its drift would dwarf the keep-out."""
+    return wanted / max(wanted * game.mean_motion, 1.0)
 
 
 def _coast(game: Game, start: Floats, duration: float) -> Floats:

@@ -74,6 +74,17 @@ def test_the_animation_moves(flight, tmp_path):
     assert 0 < min(changed) <= max(changed) < 0.05
 
 
+def test_the_animated_craft_stays_on_its_path(tmp_path):
+    env = gym.make("hcwgym/Transfer-v0", adversary="none", max_episode_steps=40)
+    plots.animate(plots.record(env, state=[-900, 500, 9, 0]), tmp_path / "a.gif", frames=4)
+    with Image.open(tmp_path / "a.gif") as gif:
+        maps = [np.array(f.convert("RGB"), int)[:400, :430] for f in ImageSequence.Iterator(gif)]
+    blue = [frame[..., 2] - frame[..., 0] > 90 for frame in maps]
+    for middle in blue[1:3]:
+        row, column = np.argwhere(middle & ~blue[0] & ~blue[3]).mean(axis=0).round().astype(int)
+        assert blue[0][row - 2 : row + 3, column].any()
+
+
 def test_nonsense_is_named(flight, tmp_path):
     with pytest.raises(ValueError, match=r"\.gif"):
         plots.animate(flight, tmp_path / "a.mp4")

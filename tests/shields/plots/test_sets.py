@@ -91,6 +91,7 @@ def test_the_3d_capture_figure_stacks_slices_at_three_radial_velocities():
 def test_a_slice_with_no_state_says_so(draw, tmp_path):
     figure = draw(shields.CaptureSet(disturbance=True), 3)
     assert "no state found" in figure.axes[0].texts[0].get_text()
+    assert "wider than the box" in figure.get_suptitle()
     plots.save(figure, tmp_path / "empty.png")
 
 
