@@ -17,7 +17,7 @@ from shields.reach.grid import default_grid, default_horizon
 from shields.reach.solver import solve
 from shields.reach.values import VERSION, ValueGrid
 
-SCHEME = 2  # raise it with any change to the solver that changes its values
+SCHEME = 3  # raise it with any change to the solver that changes its values
 MAX_BYTES = 2_000_000_000  # of grids in the cache folder; the oldest go first
 _PHYSICS = ("mean_motion", "max_thrust", "max_disturbance", "keep_out")
 # A grid that has left the memo, and that a shield still holds, is not loaded a second time.

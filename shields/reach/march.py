@@ -23,6 +23,9 @@ class March:
 
     def __init__(self, game: Game, grid: Grid, horizon: float, law: str, push: float) -> None:
         self.game, self.grid, self.horizon, self.tube = game, grid, horizon, law != "brs"
+        # A tube only grows. Enforcing that stops errors from the edges and the crease from lifting
+        # its values. It also keeps each undershoot, which would triple the error of the corners.
+        self.falling = self.tube and law not in kinds.BEST_OF["corners"]
         free = law in kinds.FULL_GAMES
         # The full game has V(−X) = V(X), so the rows with vx ≥ 0 are enough.
         halved = free and grid.symmetric and grid.shape[2] > 2 * BORDER
@@ -78,7 +81,7 @@ class March:
         for _ in range(self.steps):
             stages = zip((start, spare, other), (spare, other, spare), _SHARES, strict=True)
             for old, new, share in stages:
-                stage = start, old, new, share, -self.game.keep_out / unit, ceiling
+                stage = start, old, new, share, -self.game.keep_out / unit, ceiling, self.falling
                 stencil.advance(rows * columns, fields, *stage, flows, table, nx, ny)
                 stencil.surround(2 * (rows + columns), fields[new], mirror, nx, ny)
             start, spare = spare, start

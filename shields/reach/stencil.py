@@ -104,6 +104,7 @@ def _advance(
     share: float,
     floor: float,
     ceiling: Singles,
+    falling: bool,
     flows: Record,
     table: Singles,
     nx: int,
@@ -111,7 +112,8 @@ def _advance(
 ) -> None:
     """On each plane, `new = start + share · (old + H(old) − start)`, kept within its bounds.
 
-    `start`, `old` and `new` are indices of `fields`. The plane's own border is filled too.
+    `start`, `old` and `new` are indices of `fields`. If `falling`, `start` is the ceiling. The
+    plane's own border is filled too.
     """
     rows, plane, pitch = flows.shape[0], fields.shape[3], ny + 2 * BORDER
     stride = fields.shape[2] * plane
@@ -122,6 +124,7 @@ def _advance(
         at = (i + BORDER) * stride + (j + BORDER) * plane + BORDER * pitch + BORDER
         source, target = old * volume + at, new * volume + at
         before, out = flat[start * volume + at :], flat[target:]
+        most = before if falling else ceiling
 
         # Two axes a loop: more would spill registers, and fewer would wait on memory.
         x, y, vx, vy = flows[i, j, 0], flows[i, j, 1], flows[i, j, 2], flows[i, j, 3]
@@ -140,14 +143,14 @@ def _advance(
                 node = Index(source + k)
                 euler = out[k] + _one_sided(flat, node, vx_step, vx_row[k] + vx_offset, vx_play)
                 euler += _one_sided(flat, node, vy_step, vy_row[k] + vy_offset, vy_play)
-                out[k] = _blend(before[k], euler, weight, least, ceiling[k])
+                out[k] = _blend(before[k], euler, weight, least, most[k])
         else:
             vx_step, vy_step = Index(stride), Index(plane)
             for k in range(count):
                 node = Index(source + k)
                 euler = out[k] + _two_sided(flat, node, vx_step, vx_row[k] + vx_offset, vx_play)
                 euler += _two_sided(flat, node, vy_step, vy_row[k] + vy_offset, vy_play)
-                out[k] = _blend(before[k], euler, weight, least, ceiling[k])
+                out[k] = _blend(before[k], euler, weight, least, most[k])
 
         for row in range(nx):
             left, right = target + row * pitch, target + row * pitch + ny - 1

@@ -92,7 +92,7 @@ class ValueGrid:
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a saved grid. A damaged, foreign or newer file raises ValueError."""
 
-        def build(header: archive.Header, values: Singles) -> Self:
+        def build(header: archive.Header, values: Singles) -> Any:
             game, grid = Game(**header["game"]), Grid(**header["grid"])
             return cls(game, grid, header["horizon"], header["kind"], header["disturbance"], values)
 

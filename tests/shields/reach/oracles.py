@@ -104,7 +104,6 @@ def textbook(game, grid, horizon, law, steps, epsilon):
     else:
         play += game.max_thrust
     values = clearance = np.hypot(states[..., 0], states[..., 1]) - game.keep_out
-    ceiling = np.inf if law == "brs" else values
 
     def differences(values, axis):
         """Straight on past the edges, except at first, when the clearance there is known."""
@@ -131,6 +130,7 @@ def textbook(game, grid, horizon, law, steps, epsilon):
         return result
 
     for _ in range(steps):
+        ceiling = np.inf if law == "brs" else clearance if law in CORNERS else values
         first = np.clip(euler(values), -game.keep_out, ceiling)
         second = np.clip(3 / 4 * values + euler(first) / 4, -game.keep_out, ceiling)
         values = np.clip(values / 3 + 2 / 3 * euler(second), -game.keep_out, ceiling)

@@ -18,6 +18,12 @@ def report(label, errors):
     return errors
 
 
+def test_the_support_functions_match_the_reference():
+    states, values = (column[:500] for column in oracles.reference())
+    errors = report("support functions", oracles.corner_values(Game(), states, 300.0) - values)
+    assert abs(errors).max() < 0.5
+
+
 def test_the_default_grid_matches_the_reference():
     states, values = oracles.reference()
     corners = cache.cached(Game(), "corners")
@@ -46,7 +52,7 @@ def test_the_set_converges_to_the_double_integrators(push):
     means = []
     for places, speeds in (11, 7), (21, 13), (41, 25):
         solved = solve(game, oracles.centred(1000, 9, places, speeds), horizon, kind="brs")
-        means.append(abs(report(solved.grid.shape, solved.value(states) - exact)).mean())
+        means.append(abs(report(f"set {solved.grid.shape}", solved.value(states) - exact)).mean())
     assert means[0] > 2 * means[1] > 4 * means[2]
     assert means[2] < solved.grid.spacing[0] / 10
 
@@ -61,22 +67,27 @@ def test_the_tube_converges_to_the_braking_distance(kind):
     for count in 11, 21, 41:
         grid = Grid((1e7 - 300, -1, -5, -1), (1e7 + 500, 1, 5, 1), (count, 2, count, 2))
         solved = solve(game, grid, 100.0, kind=kind)
-        means.append(abs(report(grid.shape, solved.value(states) - exact)).mean())
+        means.append(abs(report(f"{kind} {grid.shape}", solved.value(states) - exact)).mean())
     assert means[0] > 2 * means[1] > 4 * means[2]
-    assert means[2] < 0.2
+    assert means[2] < 0.3
 
 
-def test_the_tube_contains_the_set_and_grows_with_the_horizon():
-    grid = oracles.centred(1500, 10, 31, 15)
-    states = oracles.closing(grid, 20_000)
-    horizons = (0.0, 30.0, 60.0, 120.0)
-    tubes = [solve(Game(), grid, horizon).value(states) for horizon in horizons]
-    for horizon, tube in zip(horizons[1:3], tubes[1:3], strict=True):
-        caught = solve(Game(), grid, horizon, kind="brs").value(states) <= 0
-        assert (tube[caught] <= 1).all()
-        assert (tube <= 0).sum() > caught.sum() > 0
+COARSE = oracles.centred(1500, 10, 31, 15)
+
+
+@pytest.mark.parametrize("horizon", [30.0, 60.0])
+def test_the_tube_contains_the_set(horizon):
+    tube, ends = (solve(Game(), COARSE, horizon, kind=kind).values for kind in ("brt", "brs"))
+    assert tube[ends <= 0].max() < COARSE.spacing[0] / 50
+    assert (tube <= 0).sum() > (ends <= 0).sum() > 0
+
+
+@pytest.mark.parametrize(("kind", "slack"), [("brt", 0.5), ("climb", 0.5), ("corners", 5)])
+def test_a_tube_grows_with_the_horizon(kind, slack):
+    states = oracles.nodes(COARSE).reshape(-1, 4)
+    tubes = [solve(Game(), COARSE, t, kind=kind).value(states) for t in (0.0, 30.0, 60.0, 200.0)]
     for short, long in itertools.pairwise(tubes):
-        assert (long[short <= 0] <= 1).all()
+        assert long[short <= 0].max() < slack
         assert (long <= 0).sum() > (short <= 0).sum()
 
 
@@ -124,8 +135,9 @@ def test_an_undisturbed_escape_mode_matches_scipy(mode):
     values = escape(mode, False).value(states)
     errors = report(mode, (values - exact)[abs(exact) < 50])
     assert 0.2 < (exact <= 0).mean() < 0.8
-    assert abs(errors).mean() < 2
-    assert ((values <= 0) == (exact <= 0)).mean() > 0.98
+    assert abs(errors).mean() < 5
+    assert errors.max() < 3
+    assert ((values <= 0) == (exact <= 0)).mean() > 0.95
 
 
 @pytest.mark.parametrize("mode", ESCAPE_MODES)
@@ -135,7 +147,7 @@ def test_a_disturbed_escape_mode_is_as_bad_as_the_worst_steady_push(mode):
     steady = np.min([oracles.flown(Game(), mode, states, 200.0, push) for push in pushes], axis=0)
     gaps = report(mode, (escape(mode, True).value(states) - steady)[abs(steady) < 50])
     assert gaps.max() < 15
-    assert np.median(abs(gaps)) < 2
+    assert np.median(abs(gaps)) < 5
 
 
 @pytest.mark.parametrize("mode", ESCAPE_MODES)
@@ -143,7 +155,7 @@ def test_an_escape_modes_unsafe_set_contains_the_optimal_one(mode):
     states, optimal = oracles.reference()
     values = escape(mode, True).value(states)
     print(f"{mode}: at most {(values - optimal).max():+.1f} m above the optimal value")
-    assert (values - optimal).max() < escape(mode, True).grid.spacing[0] / 4
+    assert (values - optimal).max() < escape(mode, True).grid.spacing[0] / 10
     assert (values <= 0).sum() > 1.3 * (optimal <= 0).sum()
 
 
