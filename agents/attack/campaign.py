@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from agents.attack.findings import Findings
-from agents.attack.flight import Arena
+from agents.attack.flight import NO_SHIELD, Arena
 from agents.attack.games import sampled_games, shield_variants
-from agents.attack.search import search
+from agents.attack.search import NO_START, search
 from agents.scenario import Scenario, flatten
 from hcwgym.core import checks
 from shields.reach.progress import bar
@@ -55,6 +55,8 @@ def campaign(
     """
     pinned, seed = flatten(settings), checks.count("seed", seed, least=0)
     base = Scenario().updated(pinned)
+    if base.shield is None:
+        raise ValueError(NO_SHIELD)
     if noisy and games is None:
         raise ValueError(
             "--noisy is for sampled games. Add --games N, or give one game's --position-error "
@@ -81,8 +83,11 @@ def campaign(
             for variant, arena in built:
                 each = math.ceil(share / len(built))
                 findings = search(arena, each, next(seeds), progress)
-                result.attacked.append((variant, findings))
-        wanted, refusals = (wanted - 1, 0) if built else (wanted, refusals + 1)
+                if findings.steps:
+                    result.attacked.append((variant, findings))
+                else:
+                    result.refused.append((variant, NO_START))
+        wanted, refusals = (wanted - 1, 0) if result.attacked else (wanted, refusals + 1)
         if refusals and games is None:
             raise ValueError(result.refused[0][1])
         if refusals == _REFUSALS_IN_A_ROW:

@@ -91,7 +91,7 @@ class Case:
             if not isinstance(data, dict) or data.pop("format", None) != _FORMAT:
                 raise ValueError("it has another format")
             if (version := data.pop("version")) <= _VERSION:
-                return cls(**data | {"scenario": Scenario.from_dict(data["scenario"])})
+                return cls(Scenario.from_dict(data.pop("scenario")), **data)
         except (ValueError, TypeError, KeyError) as error:
             raise ValueError(
                 f"{path} is corrupt or is not a case from hcwgym attack ({error}). "

@@ -23,7 +23,7 @@ class Findings:
         lapses: Episodes that lost `certified` within the shield's range.
         false_alarms: Episodes in which a state that the game allows was called `unexpected`.
         least_clearance: The least separation under the guarantee less the keep-out radius, m.
-        case: The gravest failure, if there was one.
+        case: The deepest entry, or else another failure, if there was one.
     """
 
     episodes: int = 0
@@ -39,14 +39,16 @@ class Findings:
     @classmethod
     def of(cls, outcomes: Any) -> Self:
         """The totals of a batch of episodes."""
-        sums = (
-            int(outcomes[name].sum()) for name in ("steps", "uncertified_steps", "interventions")
+        return cls(
+            episodes=len(outcomes),
+            steps=int(outcomes["steps"].sum()),
+            uncertified_steps=int(outcomes["uncertified_steps"].sum()),
+            interventions=int(outcomes["interventions"].sum()),
+            entries=int(np.count_nonzero(outcomes["entry"])),
+            lapses=int(np.count_nonzero(outcomes["lapse"])),
+            false_alarms=int(np.count_nonzero(outcomes["false_alarm"])),
+            least_clearance=float(outcomes["clearance"].min()),
         )
-        faults = (
-            int(np.count_nonzero(outcomes[name])) for name in ("entry", "lapse", "false_alarm")
-        )
-        counts: list[Any] = [len(outcomes), *sums, *faults]
-        return cls(*counts, float(outcomes["clearance"].min(initial=math.inf)))
 
     @property
     def failed(self) -> bool:

@@ -17,6 +17,7 @@ from shields.proof.model_error import model_error
 # Gravest first. A lapse is a loss of `certified` within the shield's range. A false alarm is
 # `unexpected` for a state that the game's own bounds did reach.
 FAULTS = ("entry", "lapse", "false_alarm")
+NO_SHIELD = "There is no shield to attack. Remove the setting that turns it off."
 _OUTCOME = np.dtype(
     [(name, "i8") for name in FAULTS]  # the step of the first, counted from 1, or 0 for none
     + [(name, "i8") for name in ("steps", "uncertified_steps", "interventions")]
@@ -51,12 +52,13 @@ class Arena:
         if not isinstance(scenario, Scenario):
             raise TypeError(f"scenario must be a Scenario, such as Scenario(), got {scenario!r}.")
         if scenario.shield is None:
-            raise ValueError("There is no shield to attack: the settings turn it off.")
+            raise ValueError(NO_SHIELD)
         self.scenario, self.blind, game = scenario, checks.flag("blind", blind), scenario.game
         if shield is None:
             settings = {k: v for k, v in vars(scenario.shield).items() if k != "penalty"}
             if blind:
-                everywhere, safe = Grid([-1e15] * 4, [1e15] * 4, [2] * 4), np.full([2] * 5, 1e30)
+                everywhere = Grid((-1e15,) * 4, (1e15,) * 4, (2,) * 4)
+                safe = np.full((2,) * 5, 1e30, np.float32)
                 settings["grid"] = ValueGrid(game, everywhere, 0.0, "corners", True, safe)
             shield = Shield(game, dynamics=scenario.dynamics, **settings)
         elif not isinstance(shield, Shield):

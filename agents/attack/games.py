@@ -13,7 +13,8 @@ from shields.shield import CHOICES
 # Mean motions at 300 km, 500 km and 1,200 km, of a navigation satellite, and geostationary.
 _ORBITS = (1.157e-3, 1.107e-3, 9.57e-4, 1.459e-4, 7.292e-5, 7.292e-5)
 _SHARES = (0.2, 0.5, 0.65, 0.8, 0.8)  # of Player 1's thrust, that Player 2 has
-_STEPS_TO_DODGE = 400  # beyond this, a run's steps would go to a handful of episodes
+_DT = 0.5, 20.0
+_STEPS_TO_DODGE = 400  # at most, or a run's steps would go to a handful of episodes
 _SHIELDS: dict[str, tuple[Any, ...]] = {"margin": (0.0, None), **CHOICES}
 
 
@@ -45,11 +46,11 @@ def sampled_games(seed: int, noisy: bool, pinned: dict[str, Any]) -> Iterator[di
         return _rounded(low * (high / low) ** np.clip(rng.uniform(-1 / 6, 7 / 6), 0, 1))
 
     while True:
-        game = {
+        game: dict[str, Any] = {
             "mean_motion": float(rng.choice(_ORBITS)),
             "max_thrust": draw(0.002, 0.5),
             "keep_out": draw(10, 1000),
-            "dt": draw(0.5, 20),
+            "dt": draw(*_DT),
         } | pinned
         share, tilt = rng.choice(_SHARES), _rounded(rng.uniform(0, 0.99 * math.pi))
         game = {"max_disturbance": _rounded(share * game["max_thrust"])} | game
@@ -58,8 +59,8 @@ def sampled_games(seed: int, noisy: bool, pinned: dict[str, Any]) -> Iterator[di
             "position_error": _rounded(draw(0.002, 0.1) * physics.keep_out),
             "velocity_error": _rounded(draw(0.001, 0.03) * physics.keep_out / time_scale(physics)),
         }
-        if "dt" in pinned or time_scale(physics) <= _STEPS_TO_DODGE * physics.dt:
-            yield (errors if noisy else {}) | {"inclination": tilt} | game
+        dt = max(physics.dt, min(_rounded(time_scale(physics) / _STEPS_TO_DODGE), _DT[1]))
+        yield (errors if noisy else {}) | game | {"dt": dt, "inclination": tilt} | pinned
 
 
 def _rounded(value: float) -> float:

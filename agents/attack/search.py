@@ -18,6 +18,10 @@ from hcwgym.core.checks import Floats
 from hcwgym.game import time_scale
 from shields import Shield
 
+NO_START = (
+    "The shield certified none of the starts that were tried, so there is nothing to attack. "
+    "Give Player 1 more thrust, or shorten dt."
+)
 _ROUNDS = 6  # before the search starts afresh
 _POPULATION = 10, 100  # the least and the most plans in a round, for each kind of start
 _LENGTH = 30, 4000  # the least and the most steps in an episode
@@ -34,8 +38,8 @@ def attack(
 ) -> Findings:
     """Search for an entry into the keep-out from a certified start.
 
-    The search ends after at least `steps` steps under the guarantee, or with the first round in
-    which the shield fails.
+    The search ends after at least `steps` steps under the guarantee, or with the first round that
+    finds an entry.
 
     Args:
         scenario: Its game, dynamics, inclination and shield are used. The default is `Scenario()`.
@@ -45,7 +49,10 @@ def attack(
     """
     steps, seed = checks.count("steps", steps), checks.count("seed", seed, least=0)
     arena = Arena(Scenario() if scenario is None else scenario, blind, shield)
-    return search(arena, steps, seed, lambda steps: None)
+    found = search(arena, steps, seed, lambda steps: None)
+    if not found.steps:
+        raise ValueError(NO_START)
+    return found
 
 
 def search(arena: Arena, steps: int, seed: int, progress: Callable[[int], object]) -> Findings:
@@ -60,16 +67,13 @@ def search(arena: Arena, steps: int, seed: int, progress: Callable[[int], object
             latest, clearances = _play(arena, plans, length)
             found += latest
             progress(latest.steps)
-            if found.failed or found.steps >= steps:
+            if found.entries or found.steps >= steps:
                 return found
             for start, population in enumerate(populations):
                 own = plans["start"] == start
                 population.learn(plans[own], clearances[own])
         if not found.steps:
-            raise ValueError(
-                "The shield certified none of the starts that were tried, so there is nothing to "
-                "attack. Give Player 1 more thrust, or shorten dt."
-            )
+            return found
 
 
 def _play(arena: Arena, plans: Plans, length: int) -> tuple[Findings, Floats]:

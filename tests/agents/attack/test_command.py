@@ -1,0 +1,122 @@
+"""`hcwgym attack`, and the cases that it saves."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from agents.attack import Case, attack
+from agents.scenario import Scenario
+
+# No value grid has to be solved for these.
+GRIDLESS = ("--dimensions", 3, "--evasion", "optimal")
+
+
+@pytest.fixture(scope="module")
+def case():
+    return attack(Scenario().updated(certify=False, position_error=1, dynamics="j2"), 1).case
+
+
+def test_every_shield_holds_on_the_default_game(cli):
+    code, out, _ = cli("attack", "--every-shield", "--steps", "1e6", "--json")
+    found = json.loads(out)
+    assert (code, found["entries"], found["lapses"], found["false_alarms"]) == (0, 0, 0, 0)
+    assert found["steps"] >= 1e6
+    assert 0 <= found["least_clearance"] < 0.2
+    assert len(found["games"][0]["attacked"]) == 18
+    assert not list(Path().iterdir())
+
+
+def test_an_entry_exits_with_1_and_saves_a_case_that_replays(cli):
+    code, out, err = cli("attack", "--no-certify", "--json")
+    found = json.loads(out)
+    assert (code, found["case"]) == (1, "hcwgym-case-1.json")
+    assert "--replay hcwgym-case-1.json" in err
+    code, out, _ = cli("attack", "--replay", found["case"], "--json")
+    again = json.loads(out)
+    assert (code, again["entries"], again["least_clearance"]) == (1, 1, found["least_clearance"])
+
+    first = Path(found["case"]).read_bytes()
+    code, out, _ = cli("attack", "--no-certify", "--seed", 1)
+    assert all(words in out for words in ("Steps tried", "Entries", "Least clearance", "case-2"))
+    assert Path(found["case"]).read_bytes() == first
+
+
+def test_the_same_moves_do_not_enter_the_sound_shield(cli):
+    cli("attack", "--no-certify", "--out", "é x/case.json")
+    path = Path("é x/case.json")
+    path.write_text(path.read_text().replace('"certify": false', '"certify": true'), "utf-16")
+    assert cli("attack", "--replay", path).code == 0
+
+
+def test_refused_games_are_counted_apart(cli):
+    flags = *GRIDLESS, "--games", 3, "--margin", 0, "--max-disturbance", 0.05, "--steps", 1
+    code, out, _ = cli("attack", *flags, "--noisy", "--json")
+    found = json.loads(out)
+    assert code == 0
+    assert [len(game["attacked"]) for game in found["games"]] == [4, 4, 4]
+    assert all(game["game"]["position_error"] > 0 for game in found["games"])
+    assert found["steps"] == sum(game["steps"] for game in found["games"])
+    assert any("max_disturbance" in game["refused"][0]["reason"] for game in found["refused_games"])
+    assert (
+        f"not counted: {len(found['refused_games'])} game" in cli("attack", *flags, "--noisy").out
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (("--steps", 0), "steps"),
+        (("--games", 0), "games"),
+        (("--noisy",), "--games"),
+        (("--max-disturbance", 0.2), "max_disturbance"),
+        (("--games", 2, "--max-disturbance", 9), "in a row"),
+        (("--games", 2, "--grid", "grid.npz"), "one game"),
+        (("--recovery", "pdd"), "'pd'"),
+        (("--out", "case.txt"), ".json"),
+        (("--replay", "missing.json"), "missing.json"),
+        (("--replay", "case.json", "--dt", 1), "only --json"),
+    ],
+)
+def test_bad_input_gets_a_short_message(cli, flags, words):
+    code, out, err = cli("attack", *flags, "--json")
+    assert (code, out) == (2, "")
+    assert words in err
+
+
+def test_a_case_survives_saving_exactly(case, tmp_path):
+    case.save(tmp_path / "case.json")
+    loaded = Case.load(tmp_path / "case.json")
+    assert loaded.scenario == case.scenario
+    assert np.array_equal(loaded.disturbances, case.disturbances)
+    assert loaded.replay() == case.replay()
+    assert loaded.replay().entries == 1
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda data: data | {"version": 2}, "newer"),
+        (lambda data: data | {"format": "other"}, "not a case"),
+        (lambda data: [data], "not a case"),
+        (lambda data: data | {"scenario": 3}, "corrupt"),
+        (lambda data: data | {"start": [1, 2]}, "start"),
+        (lambda data: data | {"start": [np.nan] * 4}, "finite"),
+        (lambda data: data | {"proposals": data["proposals"][1:]}, "proposals"),
+        (lambda data: data | {"errors": (2 * np.array(data["errors"])).tolist()}, "navigation"),
+        (lambda data: {k: v for k, v in data.items() if k != "phase"}, "phase"),
+    ],
+)
+def test_a_damaged_or_newer_case_is_refused(case, tmp_path, damage, words):
+    case.save(path := tmp_path / "case.json")
+    path.write_text(json.dumps(damage(json.loads(path.read_text()))))
+    with pytest.raises(ValueError, match=words):
+        Case.load(path)
+
+
+def test_a_truncated_case_is_refused(case, tmp_path):
+    case.save(path := tmp_path / "case.json")
+    path.write_bytes(path.read_bytes()[:-99])
+    with pytest.raises(ValueError, match="corrupt"):
+        Case.load(path)

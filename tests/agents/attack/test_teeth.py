@@ -1,0 +1,118 @@
+"""The search finds entries for shields that are broken on purpose, and for no others."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from agents.attack import attack, flight
+from agents.scenario import Scenario
+from hcwgym import Game
+from shields import Grid, Shield, ValueGrid
+from shields.control.supervisor import Supervisor
+
+STEPS = 100_000
+
+
+def filled(game, values):
+    """A value grid of the given numbers, over nearly every state that the search visits."""
+    high = np.array([1e5, 1e5, 1e3, 1e3] if np.ndim(values) == 0 else [3e3, 3e3, 30, 30])
+    values = np.broadcast_to(values, (9, 9, 5, 5, 2)).astype(np.float32)
+    return ValueGrid(game, Grid(-high, high, (9, 9, 5, 5)), 100.0, "corners", True, values)
+
+
+def check_alone(game):
+    return Shield(game, margin=0, grid=filled(game, 1e30) if game.dimensions == 2 else None)
+
+
+def assert_entered(game, shield, dynamics="hcw"):
+    found = attack(Scenario(game=game, dynamics=dynamics), STEPS, shield=shield)
+    assert found.entries > 0
+    assert found.case.fault == "entry"
+    again = found.case.replay(shield)
+    assert (again.entries, again.least_clearance) == (1, found.least_clearance)
+    return found
+
+
+def test_the_textbook_switch_is_entered_in_the_first_round():
+    found = attack(Scenario().updated(certify=False), STEPS)
+    assert found.entries > 0.1 * found.episodes
+    assert found.steps < STEPS / 4
+    assert found.lapses == 0  # it never claimed to be certified
+
+
+@pytest.mark.parametrize(("dimensions", "declared"), [(2, 0.045), (2, 0.04995), (3, 0.0499)])
+def test_an_understated_disturbance_bound(dimensions, declared):
+    game = Game(dimensions=dimensions)
+    found = assert_entered(game, check_alone(replace(game, max_disturbance=declared)))
+    assert found.false_alarms > 0
+    assert found.lapses > 0
+
+
+def test_no_allowance_between_samples():
+    game = Game(dt=20)
+    shield = check_alone(game)
+    tables = shield._tables
+    nodes = tables.nodes[tables.nodes["sample"] == np.arange(len(tables.nodes))]
+    nodes["sample"], nodes["push"] = np.arange(len(nodes)), 0
+    tables.nodes, tables.proof = nodes, tables.proof.copy()
+    tables.proof["switch"] = tables.rules["proof"]["switch"] = 1
+    case = assert_entered(game, shield).case
+    assert case.replay(check_alone(game)).entries == 0
+
+
+def test_no_look_ahead(monkeypatch):
+    game = Game()
+    shield = check_alone(game)
+
+    class Late(Supervisor):
+        def filter(self, estimates, controls):
+            wanted, passed = controls.copy(), shield.is_certified(estimates)
+            super().filter(estimates, controls)
+            controls[passed] = wanted[passed]
+            self.verdicts["intervened"][passed] = False
+            self.reset(passed)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(flight, "Supervisor", Late)
+        case = assert_entered(game, shield).case
+    assert not case.replay(shield).failed
+
+
+@pytest.mark.parametrize("name", ["position_error", "velocity_error"])
+def test_an_understated_navigation_error(name):
+    game = Game(position_error=5, velocity_error=0.1)
+    assert_entered(game, check_alone(replace(game, **{name: getattr(game, name) / 2})))
+
+
+@pytest.mark.parametrize("dynamics", ["nonlinear", "j2"])
+def test_no_allowance_for_real_gravity(dynamics):
+    game = Game(keep_out=10_000, dt=20)
+    assert_entered(game, check_alone(game), dynamics)
+
+
+_RNG = np.random.default_rng(0)
+WRONG = {
+    "huge": 1e30,
+    "infinite": np.inf,
+    "negative": -1e30,
+    "nan": np.nan,
+    "random": _RNG.normal(0, 500, (9, 9, 5, 5, 2)),
+    "mixed": _RNG.choice([np.nan, np.inf, -np.inf, 3e38, 0, 50], (9, 9, 5, 5, 2)),
+}
+
+
+@pytest.mark.parametrize("correction", ["evade", "nearest"])
+@pytest.mark.parametrize("name", WRONG)
+def test_a_wrong_grid_never_costs_safety(name, correction):
+    shield = Shield(margin=0, correction=correction, grid=filled(Game(), WRONG[name]))
+    found = attack(steps=STEPS, shield=shield)
+    assert not found.failed
+    assert found.steps >= STEPS
+
+
+@pytest.mark.parametrize("name", ["negative", "nan", "random"])
+def test_a_wrong_grid_costs_freedom(name):
+    wrong = attack(steps=STEPS, shield=Shield(grid=filled(Game(), WRONG[name])))
+    right = attack(steps=STEPS)
+    assert wrong.interventions / wrong.steps > 1.3 * right.interventions / right.steps
