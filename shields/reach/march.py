@@ -7,12 +7,14 @@ import numpy as np
 
 from hcwgym.core.checks import Floats
 from hcwgym.game import Game
+from hcwgym.physics import hcw
 from shields.reach import kinds, stencil
 from shields.reach.grid import BORDER, Grid
 from shields.reach.stencil import Singles
 
 # Cells crossed per step at the grid's fastest node. WENO5 with three stages is stable to 1.43.
 COURANT = 1.35
+_UNBOUNDED = np.finfo(np.float32).max
 _LANES = 16  # float32 in a cache line, and in the widest vector register
 # Shu and Osher's TVD Runge-Kutta: the share of each stage's Euler step in its result.
 _SHARES = (1.0, 1 / 4, 2 / 3)
@@ -65,8 +67,8 @@ class March:
         fields, nodes = self._fields(rows, columns)
         spacing = self.grid.spacing
         x, y = (
-            low + step * np.arange(-BORDER, count + BORDER)
-            for low, step, count in zip(self.grid.low, spacing, (nx, ny), strict=False)
+            low + cell * np.arange(-BORDER, count + BORDER)
+            for low, cell, count in zip(self.grid.low, spacing, (nx, ny), strict=False)
         )
         clearance = np.hypot(x[:, None], y) - self.game.keep_out
         # In units of about a cell, the WENO weights stay within float32 for any game.
@@ -75,20 +77,34 @@ class March:
         # A tube's value never exceeds the present clearance.
         ceiling = fields[0, 0, 0, BORDER * (len(y) + 1) :].copy()
         if not self.tube:
-            ceiling[:] = np.finfo(np.float32).max
+            ceiling[:] = _UNBOUNDED
         mirror = nvx % 2 if self.skipped else -1
         start, spare, other = 0, 1, 2
-        for _ in range(self.steps):
+        for step in range(self.steps):
+            edges = self._steepest(step, unit), nx, ny
             stages = zip((start, spare, other), (spare, other, spare), _SHARES, strict=True)
             for old, new, share in stages:
                 stage = start, old, new, share, -self.game.keep_out / unit, ceiling, self.falling
-                stencil.advance(rows * columns, fields, *stage, flows, table, nx, ny)
-                stencil.surround(2 * (rows + columns), fields[new], mirror, nx, ny)
+                stencil.advance(rows * columns, fields, *stage, flows, table, *edges)
+                stencil.surround(2 * (rows + columns), fields[new], mirror, *edges)
             start, spare = spare, start
             stepped(1)
         inner = nodes[start][(slice(BORDER, -BORDER),) * 4].transpose(2, 3, 0, 1)
         np.multiply(inner, np.float32(unit), out=out[:, :, self.skipped :])
         out[:, :, : self.skipped] = np.flip(out)[:, :, : self.skipped]
+
+    def _steepest(self, step: int, unit: float) -> Singles:
+        """The most that the value can change across a cell of each axis, during `step`.
+
+        A set has no ceiling, so the slopes that flow in over its edges would feed on themselves.
+        But its true value changes no faster than the position that a coast ends at.
+        """
+        if self.tube:
+            return np.full(4, _UNBOUNDED)
+        times = np.array([step, step + 1]) * self.horizon / self.steps
+        coast = hcw.matrices(self.game.mean_motion, times)[0][:, :2, [0, 1, 3, 4]]
+        slopes = np.linalg.norm(coast, axis=1).max(axis=0)
+        return (slopes * self.grid.spacing / unit).astype(np.float32)
 
     def _fields(self, rows: int, columns: int) -> tuple[Singles, Singles]:
         """Three fields whose loops start on a cache line, and a view of them by node."""

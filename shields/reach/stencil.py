@@ -83,14 +83,19 @@ def _blend(start: Single, euler: Single, share: Single, floor: Single, ceiling: 
     return value if value < ceiling else ceiling
 
 
+@_inlined
+def _limited(slope: Single, steepest: Single) -> Single:
+    return min(max(slope, -steepest), steepest)
+
+
 @_fast
-def _extend(field: Singles, edge: int, step: int, count: int) -> None:
+def _extend(field: Singles, edge: int, step: int, count: int, steepest: Single) -> None:
     """Continue `count` values from `edge` in a straight line across the border."""
     last, inner = field[edge:], field[edge - step :]
     for k in range(1, BORDER + 1):
         beyond = field[edge + k * step :]
         for i in range(count):
-            beyond[i] = last[i] + Single(k) * (last[i] - inner[i])
+            beyond[i] = last[i] + Single(k) * _limited(last[i] - inner[i], steepest)
 
 
 @_fast
@@ -107,13 +112,14 @@ def _advance(
     falling: bool,
     flows: Record,
     table: Singles,
+    steepest: Singles,
     nx: int,
     ny: int,
 ) -> None:
     """On each plane, `new = start + share · (old + H(old) − start)`, kept within its bounds.
 
     `start`, `old` and `new` are indices of `fields`. If `falling`, `start` is the ceiling. The
-    plane's own border is filled too.
+    plane's own border is filled too, with slopes of at most `steepest` on each axis.
     """
     rows, plane, pitch = flows.shape[0], fields.shape[3], ny + 2 * BORDER
     stride = fields.shape[2] * plane
@@ -154,16 +160,19 @@ def _advance(
 
         for row in range(nx):
             left, right = target + row * pitch, target + row * pitch + ny - 1
-            fall, rise = flat[left] - flat[left + 1], flat[right] - flat[right - 1]
+            fall = _limited(flat[left] - flat[left + 1], steepest[1])
+            rise = _limited(flat[right] - flat[right - 1], steepest[1])
             for k in range(1, BORDER + 1):
                 flat[left - k] = flat[left] + Single(k) * fall
                 flat[right + k] = flat[right] + Single(k) * rise
-        _extend(flat, target - BORDER, -pitch, pitch)
-        _extend(flat, target - BORDER + (nx - 1) * pitch, pitch, pitch)
+        _extend(flat, target - BORDER, -pitch, pitch, steepest[0])
+        _extend(flat, target - BORDER + (nx - 1) * pitch, pitch, pitch, steepest[0])
 
 
 @_fast
-def _surround(first: int, stop: int, field: Singles, mirror: int, nx: int, ny: int) -> None:
+def _surround(
+    first: int, stop: int, field: Singles, mirror: int, steepest: Singles, nx: int, ny: int
+) -> None:
     """Fill the border planes: first at both ends of each vx row, then of each vy column.
 
     If only half of the vx rows are held, `mirror` is the row whose image lies next below them.
@@ -177,10 +186,10 @@ def _surround(first: int, stop: int, field: Singles, mirror: int, nx: int, ny: i
         column = line - rows
         if column < 0:
             edge = origin + line * stride + upper * (columns - 1) * plane
-            _extend(flat, edge, plane if upper else -plane, count)
+            _extend(flat, edge, plane if upper else -plane, count, steepest[3])
         elif upper or mirror < 0:
             edge = origin + column * plane + upper * (rows - 1) * stride
-            _extend(flat, edge, stride if upper else -stride, count)
+            _extend(flat, edge, stride if upper else -stride, count, steepest[2])
         else:
             for k in range(BORDER):
                 image = flat[origin + column * plane - (k + 1) * stride :]

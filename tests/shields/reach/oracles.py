@@ -105,20 +105,25 @@ def textbook(game, grid, horizon, law, steps, epsilon):
         play += game.max_thrust
     values = clearance = np.hypot(states[..., 0], states[..., 1]) - game.keep_out
 
-    def differences(values, axis):
+    def differences(values, axis, times):
         """Straight on past the edges, except at first, when the clearance there is known."""
         if values is not clearance:
             widths = [(3, 3) if other == axis else (0, 0) for other in range(4)]
-            return np.pad(np.diff(values, axis=axis), widths, mode="edge")
+            coast = max(np.linalg.norm(expm(drift(game.mean_motion) * t)[:2, axis]) for t in times)
+            steepest = coast * grid.spacing[axis] if law == "brs" else np.inf
+            inner = np.diff(values, axis=axis)
+            padded = np.pad(np.clip(inner, -steepest, steepest), widths, mode="edge")
+            np.moveaxis(padded, axis, 0)[3:-3] = np.moveaxis(inner, axis, 0)
+            return padded
         axes = list(grid.axes)
         axes[axis] = grid.low[axis] + grid.spacing[axis] * np.arange(-3, grid.shape[axis] + 3)
         x, y, _, _ = np.meshgrid(*axes, indexing="ij")
         return np.diff(np.hypot(x, y), axis=axis)
 
-    def euler(values):
+    def euler(values, step):
         result = values.copy()
         for axis, spacing in enumerate(grid.spacing):
-            padded = differences(values, axis)
+            padded = differences(values, axis, np.array([step, step + 1]) * horizon / steps)
             d = [padded.take(range(k, k + grid.shape[axis]), axis) for k in range(6)]
             behind, ahead = weno_z(*d[:5], epsilon), weno_z(*d[:0:-1], epsilon)
             width = abs(play) if axis > 1 else 0.0
@@ -129,9 +134,9 @@ def textbook(game, grid, horizon, law, steps, epsilon):
             result += horizon / steps / spacing * (np.max if play > 0 else np.min)(options, axis=0)
         return result
 
-    for _ in range(steps):
+    for step in range(steps):
         ceiling = np.inf if law == "brs" else clearance if law in CORNERS else values
-        first = np.clip(euler(values), -game.keep_out, ceiling)
-        second = np.clip(3 / 4 * values + euler(first) / 4, -game.keep_out, ceiling)
-        values = np.clip(values / 3 + 2 / 3 * euler(second), -game.keep_out, ceiling)
+        first = np.clip(euler(values, step - 1), -game.keep_out, ceiling)
+        second = np.clip(3 / 4 * values + euler(first, step) / 4, -game.keep_out, ceiling)
+        values = np.clip(values / 3 + 2 / 3 * euler(second, step), -game.keep_out, ceiling)
     return values

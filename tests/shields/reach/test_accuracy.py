@@ -72,6 +72,15 @@ def test_the_tube_converges_to_the_braking_distance(kind):
     assert means[2] < 0.3
 
 
+@pytest.mark.parametrize("horizon", [1000.0, 5000.0])
+def test_a_set_stays_near_its_closed_form_long_after_its_paths_leave_the_grid(horizon):
+    grid = oracles.centred(1500, 10, 15, 11)
+    states = oracles.closing(grid, 500)
+    ends = abs(states[:, :2] + horizon * states[:, 2:]) + 0.05 * horizon**2 / 2
+    values = solve(Game(mean_motion=0.0), grid, horizon, kind="brs").value(states)
+    np.testing.assert_allclose(values, np.hypot(*ends.T) - 200, rtol=0.5)
+
+
 COARSE = oracles.centred(1500, 10, 31, 15)
 
 

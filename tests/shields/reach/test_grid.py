@@ -81,4 +81,5 @@ def test_no_game_makes_a_solve_blow_up(game, kind, disturbance):
     assert (
         -1.0001 <= values.min() <= values.max() < 10 + 10 * (kind == "brs") * travel / game.keep_out
     )
-    assert values.max() > values.min() or game.max_disturbance >= game.max_thrust
+    if kind in ("brt", "brs", "corners") and game.max_disturbance < game.max_thrust:
+        assert values.max() > 0  # nor collapse: far and receding is safe

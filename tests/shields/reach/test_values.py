@@ -47,11 +47,16 @@ def test_law_3_minus_k_is_layer_k_at_the_opposite_state(kind):
     two, four = (solve(Game(), each, 60.0, kind=kind) for each in (grid, nudged))
     assert (two.values.shape[4], four.values.shape[4]) == (2, 4)
     for state in spread(grid):
-        direct = lookup.interpolate_pair(two.values, two.frame, *state)
-        mirrored = lookup.interpolate_pair(two.values, two.frame, *-state)
+        direct, mirrored = (
+            [lookup.interpolate(two.values, two.frame, k, *at) for k in range(2)]
+            for at in (state, -state)
+        )
         expected = [lookup.interpolate(four.values, four.frame, k, *state) for k in range(4)]
         assert [*direct, *mirrored[::-1]] == pytest.approx(expected, abs=0.05)
         assert two.value(state) == pytest.approx(max(expected), abs=0.05)
+        for solved in two, four:
+            value, law = lookup.best_of_four(solved.values, solved.frame, 0, *state)
+            assert [value, expected[law]] == pytest.approx([max(expected)] * 2, abs=0.1)
 
 
 def test_a_state_off_the_grid_gets_the_nearest_edge_and_is_reported():
