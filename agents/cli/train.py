@@ -138,12 +138,14 @@ def _summary(run: "Run", out: Path) -> str:
     last, shield = run.curve[-1], run.scenario.shield
     ending = ", until Ctrl-C." if run.interrupted else "."
     lines = [f"Trained for {last['steps']:,} steps in {run.seconds:.0f} s{ending}"]
-    if whole := [point for point in run.curve if point["episodes"]]:
+    if recent := [point for point in run.curve if point["episodes"]][-2:]:
+        count = sum(point["episodes"] for point in recent)
+        score, cost = (
+            sum(p[x] * p["episodes"] for p in recent) / count for x in ("return", "cost")
+        )
         who = "" if run.against is None else "Player 1's "
-        point = whole[-1]
         lines.append(
-            f"In the last {point['episodes']:,} episodes, {who}return was {point['return']:.1f} "
-            f"and cost {point['cost']:.2f}."
+            f"In the last {count:,} episodes, {who}return was {score:.1f}, cost {cost:.2f}."
         )
     totals = f"Episodes that entered the keep-out in training: {last['total_entries']:,}."
     if shield is not None:

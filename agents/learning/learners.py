@@ -65,6 +65,8 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
             "MlpPolicy", env, policy_kwargs=policy, seed=recipe.seed, device="cpu", **settings
         )
     _sharpen(model)
+    if kind is TD3:
+        model.actor.mu[-2].register_forward_hook(_keep_unsaturated)
     return model
 
 
@@ -122,6 +124,16 @@ def _sharpen(model: Any) -> None:
     for name in ("actor", "critic"):
         if hasattr(model, f"{name}_target"):
             getattr(model, f"{name}_target").load_state_dict(getattr(model, name).state_dict())
+
+
+def _keep_unsaturated(layer: Any, inputs: Any, outputs: torch.Tensor) -> None:
+    """Add to TD3's actor loss a small square of what its last tanh gets beyond ±1.5.
+
+    Deep in the tanh no gradient is left, and some seeds would hold full thrust for good.
+    """
+    if outputs.requires_grad:
+        excess = outputs.detach() - outputs.detach().clamp(-1.5, 1.5)
+        outputs.register_hook(lambda gradient: gradient + 0.02 * excess / len(excess))
 
 
 def network(model: Any, player: int) -> Network:
