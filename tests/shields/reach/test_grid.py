@@ -75,11 +75,11 @@ def test_no_game_makes_a_solve_blow_up(game, kind, disturbance):
     wide = default_grid(game)
     grid = Grid(wide.low, wide.high, (11, 11, 7, 7))
     values = solve(game, grid, kind=kind, disturbance=disturbance).values / game.keep_out
-    # No path gets farther than the grid's corner, its top speed and both pushes can carry it.
+    # A tube stays under the corner's clearance, and a set near the farthest that a path can get.
     horizon = default_horizon(game)
-    travel = wide.high[2] * horizon + (game.max_thrust + game.max_disturbance) * horizon**2
-    assert (
-        -1.0001 <= values.min() <= values.max() < 10 + 10 * (kind == "brs") * travel / game.keep_out
-    )
+    drift = 3 * wide.high[2] + 6 * game.mean_motion * wide.high[1]
+    travel = drift * horizon + 2 * (game.max_thrust + game.max_disturbance) * horizon**2
+    assert values.min() >= -1.0001
+    assert values.max() < 10 + (3 * travel / game.keep_out if kind == "brs" else 0)
     if kind in ("brt", "brs", "corners") and game.max_disturbance < game.max_thrust:
         assert values.max() > 0  # nor collapse: far and receding is safe
