@@ -8,6 +8,7 @@ from hcwgym.core import checks
 from hcwgym.physics import earth
 
 _MAY_BE_ZERO = ("mean_motion", "max_disturbance", "position_error", "velocity_error")
+_LARGEST = 1e9  # far past any real encounter, and well short of overflow
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ class Game:
                 value = checks.count(name, value, least=2)
             else:
                 value = checks.number(name, value, zero=name in _MAY_BE_ZERO)
+            least = 0.0 if name in _MAY_BE_ZERO else 1 / _LARGEST
+            if not least <= value <= _LARGEST:
+                raise ValueError(
+                    f"{name} must be from {least:g} to {_LARGEST:g}, got {value:g}. Use SI units."
+                )
             object.__setattr__(self, name, value)
         if self.dimensions > 3:
             raise ValueError(f"dimensions must be 2 or 3, got {self.dimensions}.")

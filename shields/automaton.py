@@ -84,7 +84,8 @@ def _in_box(guards: Record, state: State) -> bool:
 def relax(guards: Record, mode: int, clearance: float, state: State, coasted: State) -> int:
     """The guards that lead back: evade to recover, and recover to nominal.
 
-    `coasted` is a step on with no thrust. The box is so thin that a state on its edge may leave.
+    `coasted` is the state a step later, left to drift. The box is so thin that one on its edge
+    would be out again before the agent saw it.
     """
     if mode == EVADE:
         return RECOVER if clearance > guards.safe_clearance else EVADE

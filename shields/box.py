@@ -64,7 +64,9 @@ class Box:
                 f"The {what} has {len(self.low)} axes, but this game has {2 * dimensions}."
             )
         nearest = np.clip(0.0, self.low, self.high)
-        if np.linalg.norm(nearest[:dimensions]) < game.keep_out:
+        # `around` widens a box by the navigation error, and that part only catches estimates.
+        gap = np.abs(nearest[:dimensions]) + game.position_error
+        if np.linalg.norm(gap) < game.keep_out:
             raise ValueError(
                 f"The {what} reaches inside the keep-out of {game.keep_out:g} m. Move it outward."
             )

@@ -4,16 +4,22 @@ from typing import Any
 
 import gymnasium as gym
 
-from hcwgym import tasks
+from hcwgym import Game, tasks
+from hcwgym.core import checks
+from hcwgym.envs.rules import Settings
 from hcwgym.envs.single import HCWEnv
 from hcwgym.envs.vector import HCWVectorEnv
 from shields.shield import SETTINGS
 from shields.wrappers import ShieldWrapper, VectorShieldWrapper
 
 _OF_THE_SHIELD = {*SETTINGS, "penalty", "shield"} - {"dynamics"}
+_OF_GYMNASIUM = ("render_mode", "num_envs", "max_episode_steps", "autoreset_mode")
 
 
 def _take_shield_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    valid = [*_OF_THE_SHIELD, *vars(Settings()), *_OF_GYMNASIUM]
+    unknown = settings.keys() - valid - vars(Game()).keys()  # the env explains the game's
+    checks.no_unknown("setting", unknown, sorted(valid))
     return {name: settings.pop(name) for name in settings.keys() & _OF_THE_SHIELD}
 
 

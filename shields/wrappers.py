@@ -27,39 +27,48 @@ class _Guard(ABC):
         self.penalty = checks.number("penalty", penalty, zero=True)
         self.proposed = np.zeros((core.world.count, core.world.dimensions))
         self.fine: Any = 0.0  # the penalties of the steps in one call
+        self.undo: tuple[Any, ...] | None = None  # set from a decision until its step is flown
 
     def run(self, call: Any, *args: Any, **options: Any) -> Any:
         """Call the wrapped env with the shield in place."""
-        core, supervisor = self.core, self.supervisor
-        world = core.world
-        # The user's adversary may raise after the shield has decided. The env then rolls back.
-        saved = (world.steps.copy(), supervisor.memory.copy()) if world.calls_back else None
-        core.guard, self.fine = self, 0.0
+        self.core.guard, self.fine, self.undo = self, 0.0, None
         try:
             result = call(*args, **options)
         except BaseException:
-            if saved and np.array_equal(saved[0], world.steps):
-                supervisor.memory[:], supervisor.alarms[:] = saved[1], False
+            self._recall()
             raise
         finally:
-            core.guard = None
-        supervisor.warn()  # only now, since a warning can be set to raise
+            self.core.guard = None
+        self.supervisor.warn()  # only now, since a warning can be set to raise
         return result
 
+    def _recall(self) -> None:
+        """After an error, keep no escape from a decision that may not have been flown."""
+        if self.undo and np.array_equal(self.undo[0], self.core.world.steps):
+            self.supervisor.memory[:], self.supervisor.alarms[:] = self.undo[1:]
+        elif self.undo is not None:
+            self.supervisor.reset()
+
     def before(self, world: World, actions: Floats) -> None:
-        self.proposed = actions.copy()
-        self.supervisor.decide(world.steps, world.estimates(), actions, world.game.max_thrust)
+        supervisor, self.proposed, self.undo = self.supervisor, actions.copy(), ()
+        if world.calls_back:  # the user's adversary may yet raise, and the env then rolls back
+            self.undo = world.steps.copy(), supervisor.memory.copy(), supervisor.alarms.copy()
+        supervisor.decide(world.steps, world.estimates(), actions, world.game.max_thrust)
         if self.penalty:
             self.fine = self.fine + self.penalty * self.supervisor.verdicts["intervened"]
 
-    @abstractmethod
     def after(self, world: World) -> Info:
-        """What to add to `info`."""
+        self.undo = None
+        self.supervisor.review(world.steps, world.estimates())
+        return self._info(world)
+
+    @abstractmethod
+    def _info(self, world: World) -> Info:
+        """The verdicts, as keys of `info`."""
 
 
 class _SingleGuard(_Guard):
-    def after(self, world: World) -> Info:
-        self.supervisor.review(world.steps, world.estimates())
+    def _info(self, world: World) -> Info:
         intervened, certified, unexpected, mode, source, escape_mode, value = (
             self.supervisor.verdicts.item()
         )
@@ -76,8 +85,7 @@ class _SingleGuard(_Guard):
 
 
 class _VectorGuard(_Guard):
-    def after(self, world: World) -> Info:
-        self.supervisor.review(world.steps, world.estimates())
+    def _info(self, world: World) -> Info:
         # numpy copies bytes ten times as fast as records.
         verdicts = np.ndarray(world.count, VERDICT, self.supervisor.verdicts.view(np.uint8).copy())
         info = {name: verdicts[name] for name in VERDICT.names or ()}

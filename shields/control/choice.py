@@ -11,7 +11,7 @@ import numpy as np
 
 from hcwgym.core.jit import Record, inline, kernel
 from hcwgym.physics import dodge, hcw
-from hcwgym.physics.vectors import ZERO, State, Vector, add, corner, scale
+from hcwgym.physics.vectors import State, Vector, add, corner, load, scale
 from shields.automaton import EVADE, NOMINAL, RECOVER, relax, threatened
 from shields.control import clearance, manoeuvres, nearest
 from shields.proof import check, outward
@@ -137,7 +137,7 @@ def choose(tables: Tables, memory: Record, state: State, wanted: Vector) -> tupl
         value = memory.value
         if rules.pd_evasion:
             value = min(value, manoeuvres.best_escape(rules, escapes, state, 0)[0])
-        coasted = hcw.advance(rules.step, state, ZERO)
+        coasted = hcw.advance(rules.step, state, load(rules.hold))
         memory.mode = relax(rules.guards, memory.mode, value, state, coasted)
     if memory.mode == RECOVER and rules.pd_recovery:
         wanted, source = manoeuvres.recover(rules, state), PD

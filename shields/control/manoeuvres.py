@@ -4,8 +4,7 @@ import math
 from typing import Any
 
 from hcwgym.core.jit import Record, inline, kernel
-from hcwgym.physics import hcw
-from hcwgym.physics.vectors import ZERO, State, Vector, add, dot, norm, scale
+from hcwgym.physics.vectors import State, Vector, add, dot, load, norm, scale
 from shields.control.clearance import look_up, on_grid
 from shields.laws import ESCAPE_MODES, EVASIVE_GAINS, NOMINAL_GAINS, WAYPOINTS, pd
 from shields.reach.kinds import BEST_OF as BEST_OF
@@ -76,8 +75,5 @@ def _aim(rules: Record, position: Vector, slot: Vector) -> Vector:
 @kernel
 def recover(rules: Record, state: State) -> Vector:
     """The thrust of the recovery law."""
-    slot = rules.slot[0], rules.slot[1], rules.slot[2]
-    # A slot off the V-bar is no equilibrium. Aim off by what it takes to hold it.
-    drift = hcw.acceleration(rules.step[0], (slot, ZERO), ZERO)
-    offset = add(scale(drift, 1.0 / NOMINAL_GAINS[0]), _aim(rules, state[0], slot), -1.0)
-    return _fly(offset, state[1], NOMINAL_GAINS, rules)
+    aim = add(_aim(rules, state[0], load(rules.slot)), load(rules.hold), 1.0 / NOMINAL_GAINS[0])
+    return _fly(scale(aim, -1.0), state[1], NOMINAL_GAINS, rules)

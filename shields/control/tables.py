@@ -15,7 +15,7 @@ RULES = np.dtype(
     [(name, "i8") for name in ("dimensions", "certify", "pd_recovery", "pd_evasion", "nearest")]
     + [(name, "f8") for name in ("max_thrust", "max_disturbance", "keep_out")]
     + [("position_error", "f8"), ("velocity_error", "f8"), ("step", "f8", hcw.FLOW_SIZE)]
-    + [("slot", "f8", 3), ("corner_frame", "f8", 12), ("escape_frame", "f8", 12)]
+    + [("slot", "f8", 3), ("hold", "f8", 3), ("corner_frame", "f8", 12), ("escape_frame", "f8", 12)]
     + [("guards", GUARDS), ("dodge", dodge.DODGE), ("proof", premises.PROOF)]
 )
 _NO_VALUES = np.zeros((2, 2, 2, 2, 2), np.float32)
@@ -43,13 +43,16 @@ class Tables:
         if self.grid is None and game.dimensions == 2:
             self.grid = cached(game, "corners")
         escapes = cached(game, "escapes") if design.evasion == "pd" else None
+        slot = np.pad(automaton.recovery_box.slot, (0, 3 - game.dimensions))
         values = vars(game) | {
             "certify": design.certify,
             "pd_recovery": automaton.recovery == "pd",
             "pd_evasion": escapes is not None,
             "nearest": design.correction == "nearest",
             "step": hcw.flow(game.mean_motion, game.dt),
-            "slot": np.pad(automaton.recovery_box.slot, (0, 3 - game.dimensions)),
+            "slot": slot,
+            # The thrust that keeps a craft at rest there. On the V-bar it takes none.
+            "hold": game.mean_motion**2 * slot * [0, -3, 1],
             "corner_frame": self.grid.frame if self.grid else np.nan,  # nothing is inside NaN
             "escape_frame": escapes.frame if escapes else np.nan,
             "guards": automaton.pack(game),

@@ -1,0 +1,40 @@
+"""From import to the first shielded step, in a new process."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+
+from benchmarks.timing import Rows
+
+_PROGRAM = """
+import time
+began = time.perf_counter()
+import gymnasium as gym
+{}
+env.reset(seed=0)
+env.step(env.action_space.sample())
+print(time.perf_counter() - began)
+"""
+_OURS = 'import shields; env = shields.ShieldWrapper(gym.make("hcwgym/Transfer-v0"))'
+_PEER = 'env = gym.make("Pendulum-v1")'
+
+
+def _seconds(line: str, **environment: str) -> float:
+    command = [sys.executable, "-c", _PROGRAM.format(line)]
+    return float(subprocess.check_output(command, env=os.environ | environment))
+
+
+def run(repeats: int) -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": f"{folder}/code", "HCWGYM_CACHE_DIR": f"{folder}/grids"}
+        cold = _seconds(_OURS, **caches)
+        unsolved = _seconds(_OURS, **caches | {"HCWGYM_CACHE_DIR": f"{folder}/empty"})
+        warm = statistics.median(_seconds(_OURS, **caches) for _ in range(repeats))
+    peer = statistics.median(_seconds(_PEER) for _ in range(repeats))
+    return [
+        ("Warm caches", f"{warm:.2f} s, {warm / peer:.1f} times Pendulum-v1's"),
+        ("Compiled, but a new game to solve", f"{unsolved:.1f} s"),
+        ("Cold: compile and solve", f"{cold:.1f} s"),
+    ]

@@ -1,0 +1,107 @@
+"""Each mistake names its cause, and leaves the env as it was, bare or shielded."""
+
+import copy
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from hcwgym import Game
+from tests import flight
+
+PREFIXES = pytest.mark.parametrize("prefix", ["", "Shielded"])
+
+
+def assert_refused(env, mistake, cause, action=(1.0, 0.0)):
+    """`mistake` raises, and the env goes on as its untouched twin does."""
+    twin = copy.deepcopy(env)
+    with pytest.raises((ValueError, TypeError), match=cause):
+        mistake()
+    for _ in range(5):
+        flight.assert_same(env.step(action), twin.step(action))
+
+
+def started(prefix="", **settings):
+    env = gym.make(f"hcwgym/{prefix}Transfer-v0", **{"adversary": "random"} | settings)
+    env.reset(seed=0, options={"state": [-400, 0, 5, 0]})  # the shield is busy here
+    env.step([1, 0])
+    return env
+
+
+@PREFIXES
+@pytest.mark.parametrize("action", [0.5, [0.5], [0, 0, 0], [[0, 0]], "up", None, [1j, 0]])
+def test_a_wrong_action(prefix, action):
+    env = started(prefix)
+    assert_refused(env, lambda: env.step(action), "action")
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_nan_action_in_a_bare_env(value):
+    env = started()
+    assert_refused(env, lambda: env.step([value, 0]), "NaN or infinity")
+
+
+@PREFIXES
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"state": [0, 0, np.nan, 0]}, "NaN"),
+        ({"state": [1000, 0]}, "length 4"),
+        ({"state": [1000, 0, 0, 0, 0, 0]}, "dimensions=2"),
+        ({"stat": [1000, 0, 0, 0]}, "Did you mean 'state'"),
+        ([1000, 0, 0, 0], "must be a dict"),
+    ],
+)
+def test_wrong_reset_options(prefix, options, cause):
+    env = started(prefix)
+    assert_refused(env, lambda: env.reset(seed=3, options=options), cause)
+
+
+@PREFIXES
+@pytest.mark.parametrize(("answer", "cause"), [([np.nan, 0], "NaN"), (0.01, "shape")])
+def test_an_adversary_that_returns_nonsense(prefix, answer, cause):
+    answers = []
+
+    def adversary(state, control, rng):
+        push = rng.uniform(-0.05, 0.05, 2)
+        return answers.pop() if answers else push
+
+    env = started(prefix, adversary=adversary)
+    answers.append(answer)
+    assert_refused(env, lambda: env.step([-1, 1]), f"adversary.*{cause}")
+
+
+@PREFIXES
+@pytest.mark.parametrize("shape", [(2,), (3, 2), (4, 3), (4,), (8,), ()])
+def test_a_batch_of_the_wrong_shape(prefix, shape):
+    envs = gym.make_vec(f"hcwgym/{prefix}Conjunction-v0", 4, adversary="random")
+    envs.reset(seed=0)
+    assert_refused(envs, lambda: envs.step(np.zeros(shape)), r"\(4, 2\)", np.ones((4, 2)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"adversary": "persuit"}, "Did you mean 'pursuit'"),
+        ({"task": "Transfr"}, "Did you mean 'Transfer'"),
+        ({"dynamics": "j3"}, "Did you mean 'j2'"),
+        ({"adversery": "none"}, "Did you mean 'adversary'"),
+        ({"keep_out": 100}, "belongs to the game"),
+        ({"game": {"dt": 1}}, "hcwgym.Game"),
+        ({"adversary_budget": -1}, "adversary_budget"),
+        ({"inclination": 51.6}, "radians"),
+    ],
+)
+def test_wrong_settings(settings, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        gym.make("hcwgym/Transfer-v0", **settings)
+
+
+def test_a_planar_state_in_three_dimensions():
+    with pytest.raises(ValueError, match="dimensions=3 has length 6"):
+        gym.make("hcwgym/Transfer-v0", game=Game(dimensions=3)).reset(options={"state": [1] * 4})
+
+
+def test_a_huge_batch_is_refused_with_its_size():
+    with pytest.raises(ValueError, match=r"GiB.*limit is 1,000,000"):
+        gym.make_vec("hcwgym/Transfer-v0", 10**10)
