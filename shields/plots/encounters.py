@@ -164,7 +164,12 @@ def _share_flown(flight: Flight) -> checks.Floats:
 def _heading(flight: Flight) -> str:
     room = flight.separations.min() - flight.game.keep_out
     where = "outside" if room >= 0 else "inside"
-    return f"{flight.task}: closest approach {abs(room):,.1f} m {where} the keep-out"
+    heading = f"{flight.task}: closest approach {abs(room):,.1f} m {where} the keep-out"
+    if flight.certified is None or flight.certified.all():
+        return heading
+    return (
+        f"{heading}\n{np.sum(~flight.certified):,} of {len(flight.certified):,} steps uncertified"
+    )
 
 
 def _checked(flight: Flight) -> Flight:

@@ -26,6 +26,7 @@ class Flight:
         controls, disturbances: Both players' accelerations during each step, as applied.
         separations: The least distance during each step.
         modes: The shield's mode during each step. None without a shield.
+        certified: Whether the guarantee covered each step. None without a shield.
     """
 
     game: Game
@@ -37,6 +38,7 @@ class Flight:
     disturbances: Floats
     separations: Floats
     modes: NDArray[np.int64] | None
+    certified: NDArray[np.bool_] | None
 
     @property
     def times(self) -> Floats:
@@ -91,4 +93,5 @@ def record(
         column("disturbance"),
         column("separation"),
         column("mode"),
+        column("certified"),
     )

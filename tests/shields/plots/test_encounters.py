@@ -61,6 +61,13 @@ def test_a_3d_flight_shows_its_third_axis(tmp_path):
     plots.save(figure, tmp_path / "a.pdf")
 
 
+def test_steps_outside_the_guarantee_are_counted_in_the_heading(flight):
+    env = gym.make("hcwgym/ShieldedTransfer-v0", max_episode_steps=40)
+    doomed = plots.record(env, state=[-300, 0, 10, 0])
+    assert "of 40 steps uncertified" in plots.encounter(doomed).get_suptitle()
+    assert "uncertified" not in plots.encounter(flight).get_suptitle()
+
+
 def test_a_planar_trajectory_says_that_it_is_flat(flight):
     assert "z stays zero" in plots.trajectory(flight).get_suptitle()
 
