@@ -1,0 +1,50 @@
+"""docs/paper.md names real code and tests, and the examples beside it run."""
+
+import pkgutil
+import re
+from pathlib import Path
+
+import pytest
+
+from agents.cli.plot import FIGURES
+from shields.laws import ESCAPE_MODES, WAYPOINTS
+
+ROOT = Path(__file__).parents[1]
+
+
+def read(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+PAGE = read("paper.md")
+
+
+def test_the_code_that_the_page_names_exists():
+    names = set(re.findall(r"`((?:hcwgym|shields|agents)\.[\w.]+)`", PAGE))
+    assert len(names) > 20
+    for name in names:
+        pkgutil.resolve_name(name)
+
+
+def test_the_tests_and_figures_that_the_page_names_exist():
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
+    named = set(re.findall(r"`(test_\w+)`", PAGE))
+    assert len(named) > 20
+    assert named - set(re.findall(r"^def (test_\w+)", source, re.MULTILINE)) == set()
+    assert set(re.findall(r"hcwgym plot (\w+)", PAGE)) <= set(FIGURES)
+
+
+def test_the_page_covers_all_19_equations_and_states_the_waypoints():
+    rows = re.findall(r"^\| ([\d, ]+) \|.*`test_", PAGE, re.MULTILINE)
+    assert {int(number) for row in rows for number in row.split(",")} == set(range(1, 20))
+    for mode, (x, y) in zip(ESCAPE_MODES, WAYPOINTS, strict=True):
+        assert f"{mode} | ({x:g}, {y:g})".replace("-", "−") in PAGE
+
+
+@pytest.mark.parametrize("page", ["plots.md", "interfaces.md"])
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = re.findall(r"```python\n(.*?)```", read(page), re.DOTALL)
+    assert examples
+    for example in examples:
+        exec(example, {})
