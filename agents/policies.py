@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from agents import lookup
@@ -147,6 +148,12 @@ def _adapt(name: str, found: Any, axes: int) -> Law:
         return lambda observations, rng: found(observations)
     if _is_model(found):
         _check_spaces(name, found.observation_space.shape, found.action_space.shape, axes)
+        space = found.action_space
+        if not (isinstance(space, Box) and np.allclose([-space.low, space.high], 1)):
+            raise ValueError(
+                f"The spaces of the policy {name} do not fit the task: its actions are {space}, "
+                "and the task's run from -1 to 1. Give a function that converts them."
+            )
         return lambda observations, rng: found.predict(observations, deterministic=True)[0]
     if getattr(found, "batched", False):
         return lambda observations, rng: found(observations)

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from agents.scenario import Scenario
 
 Episodes = Annotated[int, count_option("Episodes in each arm.")]
-Report = Annotated[Path, typer.Option(metavar="FILE.html", help="Where to write the report.")]
+Report = Annotated[
+    Path, typer.Option("--out", "-o", metavar="FILE.html", help="Where to write the report.")
+]
 
 
 @with_settings(without=("penalty",))  # returns are the task's own, so that arms can be compared
@@ -54,7 +56,7 @@ def compare(
             f"Give each --policy a different --label, or give none. Got {label} for {sources}."
         )
     policies = dict(zip(label, sources, strict=True)) if label else sources
-    run(_scenario(sources, settings), policies, episodes, seed, as_json, out, figure, csv)
+    run(scenario_for(sources, settings), policies, episodes, seed, as_json, out, figure, csv)
 
 
 def run(
@@ -98,7 +100,7 @@ def run(
         raise typer.Exit(1)
 
 
-def _scenario(sources: list[str], settings: dict[str, Any]) -> "Scenario":
+def scenario_for(sources: list[str], settings: dict[str, Any]) -> "Scenario":
     """The user's settings, over those that the first run folder was trained with."""
     from agents import learning, lookup, policies
     from agents.scenario import Scenario

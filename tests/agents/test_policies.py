@@ -81,10 +81,18 @@ def test_a_wrong_action_is_never_broadcast(action):
         load_policy(lambda observation: action)(np.zeros(4))
 
 
-def test_a_model_with_other_spaces_is_refused():
-    env = gym.make("CartPole-v1")
+@pytest.mark.parametrize(
+    ("observations", "actions"),
+    [
+        (3, gym.spaces.Box(-1, 1, (2,))),
+        (4, gym.spaces.Discrete(2)),
+        (4, gym.spaces.MultiDiscrete([3, 3])),
+        (4, gym.spaces.Box(-0.1, 0.1, (2,))),
+    ],
+)
+def test_a_model_with_other_spaces_is_refused(observations, actions):
     model = SimpleNamespace(
-        predict=None, observation_space=env.observation_space, action_space=env.action_space
+        predict=None, observation_space=gym.spaces.Box(-1, 1, (observations,)), action_space=actions
     )
     with pytest.raises(ValueError, match=r"spaces .* do not fit the task"):
         load_policy(model)

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -171,6 +172,16 @@ def test_the_demo_needs_no_torch_and_writes_to_the_current_folder(tmp_path):
     assert min(entries["pd", False], entries["ram", False]) > 80
     assert entries["pd", True] == entries["ram", True] == entries["trained", True] == 0
     assert [path.name for path in tmp_path.iterdir()] == ["hcwgym-demo.html"]
+
+
+def test_a_missing_extra_is_named(tmp_path):
+    with zipfile.ZipFile(tmp_path / "model.zip", "w") as archive:
+        kind = {"__module__": "stable_baselines3.common.policies"}
+        archive.writestr("data", json.dumps({"policy_class": kind}))
+    done = in_a_fresh_python(["compare", "--policy", "model.zip"], ["torch"], tmp_path)
+    assert done.returncode == 2
+    assert "train extra" in done.stderr
+    assert "Traceback" not in done.stderr
 
 
 def test_help_loads_nothing_heavy(tmp_path):
