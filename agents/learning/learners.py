@@ -159,5 +159,8 @@ def reward_scale(model: Any) -> float:
 
 
 def save(model: Any, path: Path) -> None:
-    """Write SB3's own `.zip`, without the mark of a model that needs `VecNormalize` to act."""
-    model.save(path, exclude=["_last_original_obs"])
+    """Write SB3's own `.zip`, without the mark of a model that needs `VecNormalize` to act.
+
+    SB3 would take its own n-step buffer for a custom one on loading, and warn.
+    """
+    model.save(path, exclude=["_last_original_obs", "replay_buffer_class"])

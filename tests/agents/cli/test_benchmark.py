@@ -1,0 +1,205 @@
+import csv
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import distributed
+import psutil
+import pytest
+
+from agents.sweep import benchmark, jobs, plan
+
+ROOT = Path(__file__).parents[3]
+TABLES = ("results.csv", "summary.csv", "curves.csv")
+# A learner with no torch. It notes each call, and a file named after a seed makes it misbehave.
+METHOD = """
+import os, pathlib, time
+import numpy as np
+
+def learn(envs, steps, seed):
+    here = pathlib.Path(__file__).parent
+    with (here / "calls").open("a") as calls:
+        calls.write(f"{seed}\\n")
+    print("chatter")
+    if (here / f"raise{seed}").exists():
+        raise RuntimeError("<b>no luck</b>")
+    if (here / f"die{seed}").exists():
+        os._exit(7)
+    while (here / f"hang{seed}").exists():
+        time.sleep(0.05)
+    gain = np.random.default_rng(seed).uniform(3, 6)
+    policy = lambda obs: -gain * obs[..., :2]
+    obs, _ = envs.reset(seed=seed)
+    for _ in range(steps // envs.num_envs):
+        obs = envs.step(policy(obs))[0]
+    return policy
+"""
+SWEEP = """
+learners = ["method.py:learn"]
+arms = ["shield", "shield_removed"]
+seeds = 3
+steps = 200
+episodes = 4
+max_episode_steps = 50
+"""
+
+
+def prepare(folder, sweep=SWEEP):
+    folder.mkdir(exist_ok=True)
+    (folder / "method.py").write_text(METHOD)
+    (folder / "sweep.toml").write_text(sweep, "utf-8")
+    return folder / "sweep.toml"
+
+
+def tables(folder):
+    return {name: (folder / name).read_text() for name in TABLES}
+
+
+def rows(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    benchmark(prepare(folder), folder / "out", workers=2, progress=False)
+    return folder
+
+
+def test_the_tables_hold_each_run_and_their_summary(undisturbed):
+    results, summary = (rows(undisturbed / "out" / name) for name in TABLES[:2])
+    assert [(row["arm"], row["seed"], row["format_version"]) for row in results] == [
+        (arm, seed, "1") for arm in ("shield", "shield_removed") for seed in "012"
+    ]
+    assert sorted((undisturbed / "calls").read_text().split()) == list("012")  # one training each
+    shielded, removed = summary
+    assert float(shielded["return"]) == pytest.approx(
+        sum(float(r["return"]) for r in results[:3]) / 3
+    )
+    assert (shielded["entries"], shielded["uncertified_steps"]) == ("0", "0")
+    assert (removed["entries"], removed["training_entries"]) == (
+        "12",
+        "0",
+    )  # it leans on the shield
+
+
+def test_a_killed_sweep_resumes_to_the_same_numbers(cli, tmp_path, undisturbed):
+    sweep, calls = prepare(tmp_path), tmp_path / "calls"
+    (tmp_path / "hang1").touch()
+    command = [sys.executable, "-m", "agents", "benchmark", sweep, "--workers", "1"]
+    process = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    try:
+        wait_for(lambda: calls.exists() and calls.read_text().split() == ["0", "1"])
+        children = psutil.Process(process.pid).children()
+        assert "Another process" in cli("benchmark", sweep).err
+    finally:
+        process.kill()
+        process.wait()
+
+    def gone(child):
+        try:
+            return child.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    wait_for(lambda: all(map(gone, children)))  # no worker is left behind
+    (tmp_path / "hang1").unlink()
+    code, out, err = cli("benchmark", sweep, "--workers", 1)
+    assert (code, calls.read_text().split()) == (0, ["0", "1", "1", "2"])
+    assert "1 are finished already" in err
+    assert "6 of 6 runs are done" in out
+    assert tables(tmp_path / "results/sweep") == tables(undisturbed / "out")
+
+
+def test_failed_runs_are_reported_and_the_rest_go_on(cli, tmp_path, undisturbed):
+    sweep = prepare(tmp_path)
+    for name in ("raise0", "die1"):
+        (tmp_path / name).touch()
+    code, out, _ = cli("benchmark", sweep, "--workers", 1, "--out", "out", "--json")
+    first, second, third = json.loads(out)["runs"][:3]
+    assert (code, third["status"]) == (1, "done")
+    assert "no luck" in first["error"]
+    assert "method.py" in first["traceback"]
+    assert "exit code 7" in second["error"]
+    page = Path("out/report.html").read_text("utf-8")
+    assert "&lt;b&gt;no luck" in page
+    assert "4 failed" in page
+    for name in ("raise0", "die1"):
+        (tmp_path / name).unlink()
+    assert cli("benchmark", sweep, "--workers", 1, "--out", "out").code == 0
+    assert tables(tmp_path / "out") == tables(undisturbed / "out")
+
+
+def test_dask_gives_the_same_numbers_as_local_processes(cli, tmp_path):
+    shutil.copy(ROOT / "sweeps/player2.npz", tmp_path)
+    text = SWEEP.replace('["method', '["ppo", "method').replace("seeds = 3", "seeds = 2")
+    sweep = prepare(tmp_path, text + 'adversaries = ["player2.npz"]')
+    assert cli("benchmark", sweep, "--workers", 1, "--out", "local").code == 0
+    (tmp_path / "calls").unlink()
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **settings) as cluster:
+        flags = "--scheduler", cluster.scheduler_address, "--tensorboard"
+        assert cli("benchmark", sweep, *flags, "--out", "dask").code == 0
+    assert not (tmp_path / "calls").exists()  # the worker ran its own copy of method.py
+    assert tables(tmp_path / "dask") == tables(tmp_path / "local")
+    assert Path("dask/results.json").read_text() == Path("local/results.json").read_text()
+    assert len(list(Path("dask/runs").glob("*/tensorboard/events*"))) == 4
+
+
+def test_a_packed_job_needs_none_of_its_files(tmp_path):
+    from shields import Shield
+
+    sweep = prepare(tmp_path / "client", SWEEP + 'adversaries = "rival.npz"\ngrid = "grid.npz"')
+    shutil.copy(ROOT / "sweeps/player2.npz", sweep.with_name("rival.npz"))
+    Shield().grid.save(sweep.with_name("grid.npz"))
+    job = plan.read(sweep).cells[0].job
+    expected, packed = jobs.execute(job), job.packed()
+    shutil.rmtree(sweep.parent)
+    files = jobs.execute(packed)
+    assert files["evaluation.json"] == expected["evaluation.json"]
+    assert json.loads(files["run.json"])["scenario"] == job.scenario.to_dict()
+
+
+def test_labels_stay_text(cli, tmp_path, undisturbed):
+    label = "=1+<i>$x^$[/b]"
+    text = SWEEP.replace('"shield", "shield_removed"', f"'{label}'")
+    sweep = prepare(tmp_path, f"name = '<script>é</script>'\n{text}[arm.'{label}']")
+    shutil.copytree(undisturbed / "out", "out")
+    code, out, _ = cli("benchmark", sweep, "--out", "out")
+    assert not (tmp_path / "calls").exists()  # a new label is no new run
+    assert (code, label in out) == (0, True)
+    page = Path("out/report.html").read_text("utf-8")
+    assert "&lt;script&gt;é" in page
+    assert "<i>" not in page
+    assert page.count("data:image/png") == 1
+    for name in TABLES:
+        assert rows(Path("out", name))[0]["arm"] == f"'{label}"
+
+
+def test_nothing_runs_after_a_mistake_and_no_folder_is_taken(cli, tmp_path, undisturbed):
+    sweep = prepare(tmp_path, SWEEP + 'tasks = ["Transfer", "Inspekt"]')
+    assert "tasks: Unknown task" in cli("benchmark", sweep).err
+    prepare(tmp_path)
+    assert "6 runs, from 3 trainings" in cli("benchmark", sweep, "--check").out
+    assert "not a sweep's folder" in cli("benchmark", sweep, "--out", tmp_path).err
+    assert "workers must be" in cli("benchmark", sweep, "--workers", 0).err
+    assert "scheduler must be" in cli("benchmark", sweep, "--scheduler", " ").err
+    assert not Path("results").exists()
+    shutil.copytree(undisturbed / "out", "out")
+    next(Path("out/runs").glob("*/evaluation.json")).write_text("{")
+    assert "To run it again, delete" in cli("benchmark", sweep, "--out", "out").err
+    Path("out/results.json").write_text('{"format": "hcwgym sweep", "version": 2}')
+    assert "Upgrade" in cli("benchmark", sweep, "--out", "out").err
+    assert not (tmp_path / "calls").exists()

@@ -1,0 +1,118 @@
+"""Tests in which something really learns."""
+
+import numpy as np
+import pytest
+import stable_baselines3
+
+from agents import Scenario, evaluate
+from agents.learning import Recipe, SB3VecEnv, load, train
+
+
+def totals(run):
+    return run.curve[-1]["total_entries"], run.curve[-1]["total_uncertified_steps"]
+
+
+@pytest.mark.parametrize(("dimensions", "steps"), [(2, 250_000), (3, 400_000)])
+def test_shielded_ppo_beats_pd_on_transfer_with_no_entry(dimensions, steps):
+    scenario = Scenario("Transfer").updated(dimensions=dimensions)
+    run = train(scenario, Recipe(steps=steps))
+    learned, pd = evaluate(scenario, run.policy, 50), evaluate(scenario, "pd", 50)
+    assert learned.returns.mean() > 1.5 * pd.returns.mean()
+    assert totals(run) == (0, 0)
+    assert run.curve[-1]["total_interventions"] > 0
+    assert not learned.entered.any()
+
+
+def test_the_lagrangian_brings_cost_down_to_its_limit_and_still_inspects():
+    scenario = Scenario("Inspect", shield=None)
+    free = train(scenario, Recipe("lagrangian", 100_000, cost_limit=200))  # no episode costs more
+    bound = train(scenario, Recipe("lagrangian", 400_000, cost_limit=2))
+    assert evaluate(scenario, free.policy, 50).cost.mean() > 50
+    flown = evaluate(scenario, bound.policy, 50)
+    assert flown.cost.mean() < 6
+    assert flown.returns.mean() > 55  # staying at the start earns 33
+
+
+@pytest.mark.parametrize("learner", ["sac", "td3"])
+def test_the_off_policy_learners_learn_to_close_in(learner):
+    scenario = Scenario("Inspect")
+    run = train(scenario, Recipe(learner, 30_000))
+    assert evaluate(scenario, run.policy, 20).returns.mean() > 55
+    assert totals(run) == (0, 0)
+
+
+def test_a_learned_adversary_does_more_harm_than_a_random_one(tmp_path):
+    scenario = Scenario("Transfer", adversary="random")
+    run = train(scenario, Recipe(steps=100_000), tmp_path, against="trained")
+    learned = evaluate(scenario.updated(adversary=tmp_path), "trained", 50)
+    assert learned.returns.mean() < 0.9 * evaluate(scenario, "trained", 50).returns.mean()
+    assert totals(run) == (0, 0)
+    assert not learned.entered.any()
+    env = scenario.updated(adversary=tmp_path).env()  # one env takes it too
+    env.reset(seed=0)
+    assert env.step([0, 0])[4]["disturbance"].any()
+
+
+@pytest.mark.parametrize("learner", ["ppo", "lagrangian", "sac", "td3"])
+def test_the_plain_policy_acts_as_sb3s_model_and_a_seed_repeats(learner, tmp_path):
+    tuned = {"learning_starts": 200} if learner in ("sac", "td3") else {}
+    scenario = Scenario(shield=None).updated(dimensions=3, dynamics="j2", position_error=1.0)
+    first, again, other = (
+        train(scenario, Recipe(learner, 300, seed, hyperparameters=tuned), tmp_path / name)
+        for name, seed in (("first", 1), ("again", 1), ("other", 2))
+    )
+    obs = np.random.default_rng(0).normal(0, 0.5, (50, 6)).astype(np.float32)
+    kind = getattr(stable_baselines3, learner.replace("lagrangian", "ppo").upper())
+    expected = kind.load(tmp_path / "first/model.zip").predict(obs, deterministic=True)[0]
+    assert np.ptp(expected) > 0
+    np.testing.assert_allclose(load(tmp_path / "first")(obs), expected, atol=1e-5)
+    zipped = load(tmp_path / "first/model.zip").predict(obs, deterministic=True)[0]
+    np.testing.assert_array_equal(zipped, expected)
+    np.testing.assert_array_equal(first.policy(obs), again.policy(obs))
+    assert first.curve == again.curve
+    assert not np.array_equal(first.policy(obs), other.policy(obs))
+
+
+def test_the_replay_buffer_holds_the_proposed_action():
+    from agents.learning import learners
+
+    envs = Scenario("Conjunction").vector_env(16, autoreset_mode="same_step")
+    model, infos = learners.build(envs, Recipe("sac", envs=16)), []
+    model.set_logger(stable_baselines3.common.logger.Logger(None, []))
+    model.learn(16 * 60, callback=lambda *_: infos.append(model.env.batch_info) or True)
+    intervened = np.array([info["intervened"] for info in infos])
+    proposed = np.array([info["proposed_action"] for info in infos])
+    assert intervened.any()
+    stored = model.replay_buffer.actions[:60]
+    np.testing.assert_allclose(stored[intervened], proposed[intervened], atol=1e-6)
+
+
+def test_a_users_learner_is_measured_and_its_model_saved(tmp_path):
+    def a2c(envs, steps, seed):
+        return stable_baselines3.A2C("MlpPolicy", SB3VecEnv(envs), seed=seed).learn(steps)
+
+    run = train(Scenario(max_episode_steps=20), Recipe(a2c, 200), tmp_path)
+    assert run.curve[-1]["steps"] == 200
+    assert len(evaluate(run.scenario, tmp_path, 3)) == 3
+    with pytest.raises(TypeError, match="must return the trained policy"):
+        train(Scenario(), Recipe(lambda envs, steps, seed: None))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"learner": "pop"}, "Did you mean 'ppo'"),
+        ({"steps": 0}, "steps must be a whole number"),
+        ({"seed": 2**32}, "seed must be at most"),
+        ({"cost_penalty": float("nan")}, "cost_penalty must be finite"),
+        ({"learner": "sac", "cost_limit": 1}, "lagrangian"),
+        ({"hyperparameters": {"gama": 0.9}}, "Did you mean 'gamma'"),
+        ({"hyperparameters": {"gamma": 1.5}}, "gamma must be at most 1"),
+        ({"hyperparameters": {"batch_size": 1}}, "at least 2"),
+        ({"hyperparameters": {"n_steps": 1e9}}, "GiB"),
+        ({"learner": "td3", "hyperparameters": {"buffer_size": 1e10}}, "GiB"),
+    ],
+)
+def test_a_bad_recipe_is_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        Recipe(**settings)
