@@ -27,10 +27,11 @@ def measured_model_error(game: Game, dynamics: str) -> float:
     """The largest unmodelled acceleration at the edge of the bound's region, over an orbit."""
     bound, axes, rng = model_error(game, dynamics), game.dimensions, np.random.default_rng(0)
     # Short steps measure an acceleration, and long ones move Player 2 round its orbit between them.
-    blink = Game(**vars(game) | {"dt": 1e-3 / game.mean_motion})
+    blink = Game(**vars(game) | {"dt": 1e-4 / game.mean_motion})
     leap = Game(**vars(game) | {"dt": 0.25 / game.mean_motion})
     kept = [*range(axes), *range(3, 3 + axes)]
     flow, most = hcw.matrices(game.mean_motion, blink.dt)[0][np.ix_(kept, kept)], 0.0
+    edge = [[bound.radius - bound.speed * blink.dt], [bound.speed]]  # the blink stays inside
     for inclination in 0.0, 0.9, 1.57:
         settings = {"dynamics": dynamics, "inclination": inclination, "adversary": "none"}
         probe, clock = (
@@ -40,7 +41,7 @@ def measured_model_error(game: Game, dynamics: str) -> float:
         probe.start(0, None, rng), clock.start(0, None, rng)
         for _ in range(26):
             ways = rng.normal(size=(probe.count, 2, axes))
-            ways *= [[bound.radius], [bound.speed]] / np.linalg.norm(ways, axis=2, keepdims=True)
+            ways *= edge / np.linalg.norm(ways, axis=2, keepdims=True)
             probe.states[:] = starts = ways.reshape(probe.count, -1)
             probe.crafts["chief"] = clock.crafts["chief"]
             for world in probe, clock:
