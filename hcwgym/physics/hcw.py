@@ -5,6 +5,8 @@ With x along-track, y radial and mean motion n:
     x'' = −2n y' + ax        y'' = 2n x' + 3n² y + ay        z'' = −n² z + az
 """
 
+from typing import Any, cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,7 +16,7 @@ from hcwgym.physics.vectors import State, Vector
 
 FLOW_SIZE = 5
 # Exact in float32, so the kernels below keep the precision of their arguments.
-_ONE, _TWO, _THREE = np.float32(1), np.float32(2), np.float32(3)
+_ONE, _TWO, _THREE = cast(list[float], list(np.array([1, 2, 3], np.float32)))
 
 
 def flow(n: float, t: ArrayLike) -> Floats:
@@ -64,7 +66,7 @@ def matrices(n: float, t: ArrayLike) -> tuple[Floats, Floats]:
     """Φ (..., 6, 6) and Γ (..., 6, 3), with which the 3D state after `t` is Φ state + Γ push."""
     terms = np.moveaxis(flow(n, t), -1, 0)[..., None]
     unit = np.eye(9)
-    plain = getattr(advance, "py_func", advance)  # numpy runs the kernel's own source
+    plain: Any = getattr(advance, "py_func", advance)  # numpy runs the kernel's own source
     position, velocity = plain(terms, (unit[:3], unit[3:6]), unit[6:])
     both = np.stack([*position, *velocity], axis=-2)
     return both[..., :6], both[..., 6:]

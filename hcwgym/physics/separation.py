@@ -3,7 +3,7 @@
 import math
 
 from hcwgym.core.jit import inline, kernel
-from hcwgym.physics.vectors import State, Vector, add, dot, norm1, scale
+from hcwgym.physics.vectors import State, Vector, add, dot, scale
 
 # The orbit turns by at most this angle over one arc. A cubic through the arc's ends is then
 # right to about 1e-6 of the distance that the thrust alone moves the craft.
@@ -47,11 +47,12 @@ def least_distance(start: State, end: State, time: float) -> float:
     d = add(add(b, last, 1.0), chord, -2.0)
     c = add(add(chord, b, -1.0), d, -1.0)
     least = min(dot(a, a), dot(end[0], end[0]))
-    # The slope p·p' strays from a straight line by at most an eighth of |3 p'·p'' + p·p'''|.
-    bend = 2.0 * norm1(c) + 6.0 * norm1(d)
-    pace = norm1(b) + bend
-    stray = (3.0 * pace * bend + 6.0 * (norm1(a) + pace) * norm1(d)) / 8.0
+    # The slope p·p' is a quintic in s. `bend` bounds its second derivative, from its coefficients.
+    bend = 6.0 * abs(dot(a, d) + dot(b, c)) + 12.0 * abs(2.0 * dot(b, d) + dot(c, c))
+    bend += 60.0 * (abs(dot(c, d)) + dot(d, d))
     first, second = dot(a, b), dot(end[0], last)
-    if min(first, second) < stray and max(first, second) > -stray:
+    # A minimum needs the slope to rise through zero. It strays from its chord by at most bend / 8.
+    rises = second - first + bend > 0.0
+    if rises and min(first, second) < bend / 8.0 and max(first, second) > -bend / 8.0:
         least = min(least, _search((a, b, c, d)))
     return math.sqrt(least)

@@ -116,13 +116,15 @@ def _evade(tables: Tables, memory: Record, state: State, index: int) -> tuple[Ve
             return control, PD
     if not rules.certify:
         return _full(rules, index), GRID
-    found, steps = check.any_escape(rules.proof, nodes, state, index)
-    if steps != NO_ESCAPE:
-        memory.corner, memory.steps = found, steps
-        return _full(rules, found), GRID if found == index else CHECK
+    agreed = memory.steps > 0 and memory.corner == index  # so this thrust is verified already
+    if not agreed:
+        found, steps = check.any_escape(rules.proof, nodes, state, index)
+        if steps != NO_ESCAPE:
+            memory.corner, memory.steps = found, steps
+            return _full(rules, found), GRID if found == index else CHECK
     if memory.steps > 0:
         memory.steps -= 1
-        return _full(rules, memory.corner), STORED
+        return _full(rules, memory.corner), GRID if agreed else STORED
     if memory.steps == 0:
         return outward.thrust(state[0], rules.dimensions, rules.max_thrust), STORED
     return _full(rules, dodge.best(rules.dodge, state)[1]), CHECK  # doomed: miss by the most
