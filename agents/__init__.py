@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from agents.evaluation import compare, evaluate
+    from agents.evaluation.comparison import compare
+    from agents.evaluation.rollouts import evaluate
     from agents.policies import load_policy
     from agents.scenario import Scenario
 
@@ -13,8 +14,8 @@ __all__ = ["Scenario", "compare", "evaluate", "load_policy"]
 # Imported on first use, so that `hcwgym --help` does not wait for numba.
 _HOMES = {
     "Scenario": "scenario",
-    "compare": "evaluation",
-    "evaluate": "evaluation",
+    "compare": "evaluation.comparison",
+    "evaluate": "evaluation.rollouts",
     "load_policy": "policies",
 }
 

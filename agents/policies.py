@@ -137,9 +137,9 @@ def _open(source: str, task: str) -> Any:
         return found.target if _is_model(found.target) else found
     if source != "trained" and not os.path.exists(source):
         raise ValueError(f"There is no policy at {source}. Check the path.")
-    from agents import learning
+    from agents.learning import loading
 
-    return learning.load(learning.shipped(task) if source == "trained" else source)
+    return loading.load(loading.shipped(task) if source == "trained" else source)
 
 
 def _adapt(name: str, found: Any, axes: int) -> Law:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from agents.evaluation import evaluate, statistics
+from agents import evaluate
+from agents.evaluation import statistics
 from agents.scenario import Scenario
 from hcwgym import Game
 from shields import Mode, Source

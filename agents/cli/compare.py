@@ -56,7 +56,7 @@ def compare(
             f"Give each --policy a different --label, or give none. Got {label} for {sources}."
         )
     policies = dict(zip(label, sources, strict=True)) if label else sources
-    run(scenario_for(sources, settings), policies, episodes, seed, as_json, out, figure, csv)
+    run(_scenario(sources, settings), policies, episodes, seed, as_json, out, figure, csv)
 
 
 def run(
@@ -72,8 +72,7 @@ def run(
     """Compare, print and save. Exits with 1 if the guarantee was broken."""
     from rich.console import Console
 
-    from agents import evaluation
-    from agents.evaluation import tables
+    from agents.evaluation import comparison, tables
     from shields.plots.style import FORMATS
 
     asked = {
@@ -84,7 +83,7 @@ def run(
     paths = {kind: check_output(path, *endings) for kind, (path, endings) in asked.items() if path}
     # What a user's policy or adversary prints must stay out of the JSON.
     with contextlib.redirect_stdout(sys.stderr):
-        result = evaluation.compare(scenario, policies, episodes, seed)
+        result = comparison.compare(scenario, policies, episodes, seed)
     if not as_json:
         tables.show(result, Console())
     savers = {"report": result.save_report, "figure": result.save_figure, "csv": result.save_csv}
@@ -100,9 +99,10 @@ def run(
         raise typer.Exit(1)
 
 
-def scenario_for(sources: list[str], settings: dict[str, Any]) -> "Scenario":
+def _scenario(sources: list[str], settings: dict[str, Any]) -> "Scenario":
     """The user's settings, over those that the first run folder was trained with."""
-    from agents import learning, lookup, policies
+    from agents import lookup, policies
+    from agents.learning.loading import trained_on
     from agents.scenario import Scenario
 
     paths = {name: lookup.settle("policy", name, policies.NAMES) for name in sources}
@@ -110,7 +110,7 @@ def scenario_for(sources: list[str], settings: dict[str, Any]) -> "Scenario":
         name: trained
         for name, path in paths.items()
         if path not in policies.NAMES and os.path.exists(path)
-        if (trained := learning.trained_on(path)) is not None
+        if (trained := trained_on(path)) is not None
     }
     base = next(iter(runs.values()), Scenario())
     # However a policy was trained, the shielded arm gets the guarantee unless the user declines it.

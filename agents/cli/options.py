@@ -6,13 +6,16 @@ import math
 import os
 from collections.abc import Callable, Container
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 from agents.settings import read_toml
 from hcwgym import tasks
 from hcwgym.game import Game
+
+if TYPE_CHECKING:
+    from agents.scenario import Scenario
 
 Command = Callable[..., None]
 
@@ -178,6 +181,17 @@ def with_settings(*groups: str, without: tuple[str, ...] = ()) -> Callable[[Comm
         return run
 
     return decorate
+
+
+def scenario_for(policy: str | None, settings: dict[str, Any]) -> "Scenario":
+    """The user's settings, over those that `policy` was trained with if it is a run folder."""
+    from agents.learning.loading import trained_on
+    from agents.policies import NAMES
+    from agents.scenario import Scenario
+
+    is_path = policy is not None and policy not in NAMES and Path(policy).expanduser().exists()
+    trained = trained_on(str(policy)) if is_path else None
+    return (trained or Scenario()).updated(settings)
 
 
 def _read(path: Path | None, own_flags: Container[str]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from agents.cli.options import check_output, count_option, with_settings
+from agents.cli.options import check_output, count_option, scenario_for, with_settings
 from agents.cli.solve import numbers, numbers_option
 from hcwgym.core import checks
 
@@ -195,7 +195,7 @@ def _fly(settings: dict[str, Any], policy: str | None, seed: int, state: Any) ->
         steps = min(max(round(_CYCLE_SECONDS / Scenario().updated(settings).game.dt), 400), 20_000)
         recovery = {"recovery": "pd"} if settings.get("shield", True) else {}
         settings = _CYCLE | {"max_episode_steps": steps} | recovery | settings
-    scenario, seed = Scenario().updated(settings), checks.count("seed", seed, least=0)
+    scenario, seed = scenario_for(policy, settings), checks.count("seed", seed, least=0)
     agent = load_policy(policy or "coast", scenario.task, scenario.game, seed=seed)
     with scenario.env() as env:
         return plots.record(env, agent, seed=seed, state=state)

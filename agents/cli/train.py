@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from agents.cli.options import Json, Seed, count_option, with_settings
+from agents.cli.options import Json, Seed, count_option, scenario_for, with_settings
 
 if TYPE_CHECKING:
     from agents.learning import Run
-    from agents.scenario import Scenario
 
 
 @with_settings()
@@ -65,7 +64,9 @@ def train(
     from agents import learning
     from agents.learning.training import Interrupted
 
-    scenario = _scenario(settings | ({} if shield is None else {"shield": shield}), against)
+    if against is not None and "adversary" in settings:
+        raise ValueError("With --against, the learner is the adversary. Leave out --adversary.")
+    scenario = scenario_for(against, settings | ({} if shield is None else {"shield": shield}))
     tuned = dict(map(_setting, hyperparameters or []))
     recipe = learning.Recipe(learner, steps, seed, envs, cost_penalty, cost_limit, tuned)
     if out is None:
@@ -86,19 +87,6 @@ def train(
     print(_summary(run, out), file=sys.stderr if as_json else sys.stdout)
     if run.interrupted:
         raise KeyboardInterrupt
-
-
-def _scenario(settings: dict[str, Any], against: str | None) -> "Scenario":
-    """The user's settings, over those that the frozen policy was trained with."""
-    from agents import learning
-    from agents.scenario import Scenario
-
-    if against is None:
-        return Scenario().updated(settings)
-    if "adversary" in settings:
-        raise ValueError("With --against, the learner is the adversary. Leave out --adversary.")
-    trained = learning.trained_on(against) if Path(against).expanduser().exists() else None
-    return (trained or Scenario()).updated(settings)
 
 
 def _setting(text: str) -> tuple[str, float]:

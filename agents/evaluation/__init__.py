@@ -1,6 +1,6 @@
-"""Rollouts, their statistics, and reports."""
+"""Rollouts, their statistics, and reports: what `agents.evaluate` and `compare` return."""
 
-from agents.evaluation.comparison import Arm, Comparison, compare
-from agents.evaluation.rollouts import Episodes, evaluate
+from agents.evaluation.comparison import Arm, Comparison
+from agents.evaluation.rollouts import Episodes
 
-__all__ = ["Arm", "Comparison", "Episodes", "compare", "evaluate"]
+__all__ = ["Arm", "Comparison", "Episodes"]

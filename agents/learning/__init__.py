@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from agents.learning.loading import load, load_adversary, shipped, trained_on
+from agents.learning.loading import load_adversary
 from agents.learning.recipe import Recipe
 from agents.learning.runs import Run
 from agents.learning.training import train
@@ -10,7 +10,7 @@ from agents.learning.training import train
 if TYPE_CHECKING:
     from agents.learning.vec_env import SB3VecEnv
 
-__all__ = ["Recipe", "Run", "SB3VecEnv", "load", "load_adversary", "shipped", "train", "trained_on"]
+__all__ = ["Recipe", "Run", "SB3VecEnv", "load_adversary", "train"]
 
 
 def __getattr__(name: str) -> Any:

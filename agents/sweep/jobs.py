@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import hcwgym
 from agents import lookup
-from agents.evaluation import Episodes, evaluate
+from agents.evaluation.rollouts import Episodes, evaluate
 from agents.learning import Recipe, runs, train
 from agents.learning.loading import policy_file
 from agents.scenario import Scenario

@@ -1,8 +1,13 @@
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from PIL import Image
+
+from agents import Scenario
+from agents.learning import Recipe, train
+from agents.learning.networks import Network
 
 SMALL = ("--high", "1500,1500,10,10", "--shape", "15,15,7,7")
 
@@ -27,6 +32,13 @@ def words_of(path):
 def test_each_figure_shows_what_was_asked(cli, arguments, shown):
     assert cli("plot", *arguments.split(), "-o", "a.svg")[:2] == (0, "Wrote a.svg.\n")
     assert [words for words in shown if words not in words_of("a.svg")] == []
+
+
+def test_a_run_folder_is_flown_in_its_own_game(cli):
+    policy = Network(((np.zeros((6, 3), np.float32), np.zeros(3, np.float32)),))
+    train(Scenario("Inspect").updated(dimensions=3), Recipe(lambda *_: policy), "run")
+    assert cli("plot", "encounter", "--policy", "run", "-o", "a.svg").code == 0
+    assert "Inspect" in words_of("a.svg")
 
 
 def test_solved_files_are_drawn(cli):

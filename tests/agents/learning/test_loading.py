@@ -9,7 +9,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import hcwgym
 from agents import Scenario, evaluate, load_policy
-from agents.learning import Recipe, load, load_adversary, shipped, train, trained_on
+from agents.learning import Recipe, load_adversary, train
+from agents.learning.loading import load, shipped, trained_on
 from agents.learning.networks import Network
 from hcwgym.tasks import TASKS
 from shields.reach import archive
@@ -37,7 +38,7 @@ def test_the_shipped_policy_does_its_task_better_than_pd(task):
 def test_flying_what_was_trained_needs_no_torch(folder):
     linear(player=2).save(folder.parent / "rival.npz")
     code = (
-        "import sys; from agents.learning import load, load_adversary, shipped, trained_on; "
+        "import sys; from agents.learning.loading import *; "
         "load(sys.argv[1]); trained_on(sys.argv[1]); load(shipped('Transfer')); "
         "load_adversary(sys.argv[2]); sys.exit('torch' in sys.modules)"
     )

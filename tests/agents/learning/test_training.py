@@ -5,7 +5,8 @@ import pytest
 import stable_baselines3
 
 from agents import Scenario, evaluate
-from agents.learning import Recipe, SB3VecEnv, load, train
+from agents.learning import Recipe, SB3VecEnv, train
+from agents.learning.loading import load
 
 
 def totals(run):
