@@ -16,7 +16,7 @@ _EPISODES = 500
 
 
 def run(repeats: int) -> Rows:
-    return _reference() + _room() + _sources() + _cycles() + _adversaries()
+    return _reference() + _stronger() + _room() + _sources() + _cycles() + _adversaries()
 
 
 def _reference() -> Rows:
@@ -30,6 +30,19 @@ def _reference() -> Rows:
         ("States with over 2 m to spare certified, dt=1", _of(certified[values > 2])),
         ("Doomed planar states that the third axis saves", _of(gained)),
     ]
+
+
+def _stronger() -> Rows:
+    """The check flies one fixed thrust, which a strong Player 2 and the orbit together can spoil."""
+    rows = []
+    for push in 0.05, 0.08, 0.09:
+        shield, rng = Shield(Game(max_disturbance=push, dt=1.0)), np.random.default_rng(0)
+        states = rng.uniform(shield.grid.grid.low, shield.grid.grid.high, (200_000, 4))
+        values = shield.value(states)
+        near = states[(values > 10) & (values < 50) & (np.hypot(*states[:, :2].T) > 400)]
+        label = f"States with 10 to 50 m to spare certified, max_disturbance={push}"
+        rows.append((label, _of(shield.is_certified(near))))
+    return rows
 
 
 def _of(hits: np.ndarray) -> str:

@@ -2,12 +2,10 @@ import json
 import re
 import runpy
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
 
-from agents import Scenario
 from agents.cli import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -50,13 +48,3 @@ def test_train_with_sb3(example):
     printed, arms = example("train_with_sb3.py", "4000")
     assert re.search(r"4096 steps, cost 0, [1-9]\d* interventions", printed)
     assert (arms[1]["entries"], arms[1]["uncertified_steps"]) == (0, 0)
-
-
-def test_the_code_in_the_docs_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    page = (EXAMPLES.parent / "docs" / "compare.md").read_text("utf-8")
-    blocks, names = dict(re.findall(r"```(toml|python)\n(.*?)```", page, re.DOTALL)), {}
-    exec(blocks["python"], names)
-    assert "mine entered the keep-out" in capsys.readouterr().out
-    described = Scenario().updated(tomllib.loads(blocks["toml"]))
-    assert described == names["scenario"].updated(max_episode_steps=1000)

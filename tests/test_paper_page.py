@@ -1,22 +1,14 @@
-"""docs/paper.md names real code and tests, and the examples beside it run."""
+"""docs/paper.md names real code and tests."""
 
 import pkgutil
 import re
 from pathlib import Path
 
-import pytest
-
 from agents.cli.plot import FIGURES
 from shields.laws import ESCAPE_MODES, WAYPOINTS
 
 ROOT = Path(__file__).parents[1]
-
-
-def read(name):
-    return (ROOT / "docs" / name).read_text(encoding="utf-8")
-
-
-PAGE = read("paper.md")
+PAGE = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
 
 
 def test_the_code_that_the_page_names_exists():
@@ -39,12 +31,3 @@ def test_the_page_covers_all_19_equations_and_states_the_waypoints():
     assert {int(number) for row in rows for number in row.split(",")} == set(range(1, 20))
     for mode, (x, y) in zip(ESCAPE_MODES, WAYPOINTS, strict=True):
         assert f"{mode} | ({x:g}, {y:g})".replace("-", "−") in PAGE
-
-
-@pytest.mark.parametrize("page", ["plots.md", "interfaces.md"])
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    examples = re.findall(r"```python\n(.*?)```", read(page), re.DOTALL)
-    assert examples
-    for example in examples:
-        exec(example, {})

@@ -1,0 +1,60 @@
+"""The manual's code runs, its links lead somewhere, and it lists the public names."""
+
+import importlib
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from agents import Scenario
+from agents.sweep import plan
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
+
+
+@pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))
+def test_the_python_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+
+
+def test_the_settings_file_and_the_sweep_file_are_valid(tmp_path):
+    scenario = Scenario().updated(tomllib.loads(*blocks("compare.md", "toml")))
+    assert (scenario.game.dt, scenario.shield.margin, scenario.max_episode_steps) == (2, 10, 1000)
+    (tmp_path / "mine.py").write_text(blocks("benchmark.md", "python")[0], "utf-8")
+    (tmp_path / "sweep.toml").write_text(*blocks("benchmark.md", "toml"), "utf-8")
+    cells = plan.read(tmp_path / "sweep.toml").cells
+    assert {cell.learner for cell in cells} == {"ppo", "mine.py:learn"}
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_every_link_has_its_target(page):
+    folder = ROOT if page == "README.md" else ROOT / "docs"
+    for file, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[page]):
+        assert (folder / file).exists(), file
+        if heading:
+            titles = re.findall(r"^#+ (.*)", PAGES[Path(file).name or page], re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_readme_lists_every_page():
+    assert set(re.findall(r"\]\(docs/(\w+\.md)\)", PAGES["README.md"])) == {*PAGES} - {"README.md"}
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    sections = re.findall(r"^## `([\w.]+)`\n(.*?)(?=^## )", PAGES["reference.md"], re.M | re.S)
+    assert len(sections) == 8
+    for module, text in sections:
+        first_cells = " ".join(re.findall(r"^\| (`.*?) \|", text, re.MULTILINE))
+        listed = re.findall(r"`(\w+)[^`]*`", first_cells)
+        assert sorted(listed) == sorted(importlib.import_module(module).__all__)
