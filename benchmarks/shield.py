@@ -33,7 +33,7 @@ def _reference() -> Rows:
 
 
 def _stronger() -> Rows:
-    """The check flies one fixed thrust, which a strong Player 2 and the orbit together can spoil."""
+    """States that are near the boundary by their speed, where the check's tube is widest."""
     rows = []
     for push in 0.05, 0.08, 0.09:
         shield, rng = Shield(Game(max_disturbance=push, dt=1.0)), np.random.default_rng(0)

@@ -34,7 +34,7 @@ MEMORY = np.dtype(
     [
         ("mode", "i8"),
         ("corner", "i8"),  # the stored escape: this corner...
-        ("steps", "i8"),  # ...for so many steps, then outward. NO_ESCAPE if there is none.
+        ("steps", "i8"),  # ...for at most so many steps, then outward. NO_ESCAPE if there is none.
         ("escape_mode", "i8"),
         ("watching", "i8"),  # whether `predicted` is set
         ("predicted", "f8", (2, 3)),
@@ -116,6 +116,8 @@ def _evade(tables: Tables, memory: Record, state: State, index: int) -> tuple[Ve
             return control, PD
     if not rules.certify:
         return _full(rules, index), GRID
+    if memory.steps > 0 and check.can_hand_over(rules.proof, nodes, state):
+        memory.steps = 0  # the stored escape may count on this chance being taken
     agreed = memory.steps > 0 and memory.corner == index  # so this thrust is verified already
     if not agreed:
         found, steps = check.any_escape(rules.proof, nodes, state, index)

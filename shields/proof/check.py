@@ -10,6 +10,7 @@ from shields.proof import outward
 from shields.proof.tube import DIRECTIONS, QUARTER
 
 NO_ESCAPE = -1
+_ROUNDING = 1 + 1e-6
 
 
 @inline
@@ -121,16 +122,41 @@ def _hands_over(proof: Record, node: Record, state: State, distance: float) -> b
     return outward.holds(proof.outward, distance, closing)
 
 
+@inline
+def can_hand_over(proof: Record, nodes: Any, state: State) -> bool:
+    """Whether the outward law can take over now, from this estimate."""
+    return _hands_over(proof, nodes[0], state, 0.0)
+
+
+@inline
+def _has_handed_over(
+    proof: Record, start: State, time: float, distance: float, acceleration: float
+) -> bool:
+    """Whether each path that is still `distance` out after `time` has passed `can_hand_over`.
+
+    At some sample it was closing no faster than its mean. That works for a tube too wide to hand
+    over all at once.
+    """
+    lost = max(norm(start[0]) + proof.position_error - distance, 0.0)
+    closing = lost / time + 0.5 * acceleration * proof.dt
+    # The box round a later estimate reaches twice the error from the truth.
+    off, drift = 2.0 * proof.position_error, 2.0 * proof.velocity_error
+    speed = norm(start[1]) + proof.velocity_error + acceleration * time
+    seen = (closing * distance + off * speed + drift * (distance + off)) / (distance - off)
+    return outward.holds(proof.outward, (distance - off) / _ROUNDING, seen * _ROUNDING)
+
+
 @kernel
 def escape(proof: Record, nodes: Any, state: State, control: Vector, index: int) -> int:
     """How many steps of corner `index` must follow `control` before thrusting outward.
 
+    The steps end early at the first estimate that passes `can_hand_over`.
     `NO_ESCAPE` if no such plan is proved to keep out for every disturbance.
     """
     dimensions, switch, end = proof.dimensions, proof.switch, len(nodes) - 1
     turned = hcw.advance(nodes[switch].flow, state, control)
     held = scale(corner(index, dimensions), proof.max_thrust)
-    at, here, stride = 0, state, switch
+    at, here, stride, hardest = 0, state, switch, 0.0
     while at < end:
         to = min(at + stride, end)
         if nodes[to].sample > at:
@@ -143,13 +169,18 @@ def escape(proof: Record, nodes: Any, state: State, control: Vector, index: int)
         else:
             there = hcw.advance(last.flow, turned, held)
         time = last.time - first.time
-        need = proof.radius + _acceleration(proof, first, here, time) * time * time / 8.0
+        acceleration = _acceleration(proof, first, here, time)
+        need = proof.radius + acceleration * time * time / 8.0
         direction = _guess(first, last, here[0], there[0])
         clear = _clearance(dimensions, first, last, here[0], there[0], direction)
         if not clear > need and to == at + 1:
             clear = _climb(dimensions, first, last, here[0], there[0], direction, need)
         if clear > need:
-            if last.sample == to and _hands_over(proof, last, there, clear):
+            hardest = max(hardest, acceleration)
+            if last.sample == to and (
+                _hands_over(proof, last, there, clear)
+                or _has_handed_over(proof, state, last.time, clear, hardest)
+            ):
                 return last.steps - 1
             at, here, stride = to, there, 2 * (to - at)
         elif to == at + 1:

@@ -39,6 +39,24 @@ def test_the_certificate_is_sound_and_tight_on_the_reference():
     assert certified[values > 2].mean() >= 0.99
 
 
+def test_the_certificate_stays_tight_against_a_strong_player_2():
+    """The tube of a fast pass is then too wide to hand over to the outward law all at once."""
+    shield = Shield(Game(max_disturbance=0.08, dt=1.0))
+    states = np.random.default_rng(0).uniform(-1, 1, (100_000, 4)) * [1500, 1500, 7, 7]
+    values, certified = shield.value(states), shield.is_certified(states)
+    assert certified[(values > 10) & (values < 50)].mean() > 0.99
+    assert not certified[values < -10].any()
+
+
+def test_a_stored_escape_takes_its_first_chance_to_hand_over():
+    shield = Shield(margin=1e4)  # so that it evades
+    memory, state = shield._supervisor.memory, np.array([1000.0, 300.0, 0.0, 0.0])
+    control = shield.filter(state, [0, 0]).control
+    memory["steps"] = 5
+    shield.filter(flight.path(Game(), state, control, 1)[-1], [0, 0])
+    assert memory["steps"] == 0
+
+
 def test_one_state_gives_a_scalar_and_many_an_array():
     shield = Shield()
     assert shield.value([1000, 0, 0, 0]) == pytest.approx(800, abs=1)

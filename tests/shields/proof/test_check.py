@@ -16,11 +16,21 @@ GAMES = [
     Game(mean_motion=0.0, max_disturbance=0.0),
     Game(max_thrust=0.01, max_disturbance=0.005, dt=20.0),
     Game(dimensions=3, position_error=10.0, velocity_error=0.05),
+    Game(max_disturbance=0.09, position_error=2.0, velocity_error=0.02),
 ]
 
 
 def error_bounds(game):
     return np.repeat([game.position_error, game.velocity_error], game.dimensions)
+
+
+def can_brake(proof, states):
+    """The outward law's condition, on true states."""
+    gain, tide, lag, inner, outer = proof["outward"].item()
+    p, v = np.split(states, 2, axis=-1)
+    r = np.linalg.norm(p, axis=-1)
+    closing, r = np.minimum((p * v).sum(axis=-1) / r, 0), np.clip(r, inner, outer)
+    return (r - inner) * (gain - tide * (r + inner) / 2) - lag * np.log(r / inner) > closing**2 / 2
 
 
 def tuples(vector):
@@ -81,12 +91,13 @@ def test_the_outward_law_holds_from_the_edge_of_its_condition(game):
 
 
 @pytest.mark.parametrize("game", GAMES)
-def test_no_sampled_path_of_an_accepted_escape_enters_or_hands_over_too_fast(game):
+def test_each_sampled_path_of_an_accepted_escape_stays_out_until_it_hands_over(game):
     (proof,), nodes = premises.tables(game, "hcw")
     axes, rng = game.dimensions, np.random.default_rng(1)
     speed = np.sqrt(game.keep_out * (game.max_thrust - game.max_disturbance))
-    gain, tide, lag, inner, outer = proof["outward"].item()
-    plans = 0
+    inner = proof["outward"]["inner"]
+    times = game.dt * np.arange(1, 11)[:, None, None] / 10
+    moves, plans = expm(flight.system(game.mean_motion, axes) * times)[:, : 2 * axes], 0
     for _ in range(25):
         signs = rng.choice([-1, 1], axes)
         index, control = (
@@ -109,15 +120,33 @@ def test_no_sampled_path_of_an_accepted_escape_enters_or_hands_over_too_fast(gam
         worst = np.sign(rng.normal(size=(64, axes)))
         errors = np.hstack([worst, np.roll(worst, 1, axis=0)]) * error_bounds(game)
         states = np.append(position, low * speed * heading) + errors
+        flips = rng.uniform(0, 3, worst.shape) * steps(low)  # a third of the pushes turn round
+        waiting = np.ones(len(states), bool)
         for step in range(steps(low) + 1):
-            pushes = (signs * game.max_thrust if step else control) + worst * game.max_disturbance
-            path = flight.path(game, states, pushes, 10)
-            assert np.linalg.norm(path[..., :axes], axis=-1).min() > game.keep_out
+            thrust = signs * game.max_thrust if step else control
+            pushes = thrust + np.where(step <= flips, worst, -worst) * game.max_disturbance
+            path = np.hstack([states, pushes]) @ moves.swapaxes(1, 2)
+            assert np.linalg.norm(path[:, waiting, :axes], axis=-1).min() > game.keep_out
             states = path[-1]
-        r = np.linalg.norm(states[:, :axes], axis=1)
-        closing = np.minimum((states[:, :axes] * states[:, axes:]).sum(axis=1) / r, 0)
-        r = np.minimum(r, outer)
-        braking = (r - inner) * (gain - tide * (r + inner) / 2) - lag * np.log(r / inner)
-        assert (braking > closing**2 / 2).all()
+            for row in np.flatnonzero(waiting & can_brake(proof, states)):
+                lie = -np.tile(np.sign(states[row, :axes]), 2) * error_bounds(game)  # looks worse
+                estimate = tuple(map(tuples, np.split(states[row] + lie, 2)))
+                waiting[row] = not check.can_hand_over(proof, nodes, estimate)
+            if not waiting.any():
+                break
+        assert can_brake(proof, states[waiting]).all()  # their steps have run out
         plans += 1
     assert plans >= 5
+
+
+@pytest.mark.parametrize("game", GAMES)
+def test_a_hand_over_holds_for_every_truth_behind_the_estimate(game):
+    (proof,), nodes = premises.tables(game, "hcw")
+    axes, rng = game.dimensions, np.random.default_rng(2)
+    gain, inner = proof["outward"]["gain"], proof["outward"]["inner"]
+    sizes = np.repeat([2 * inner, np.sqrt(gain * inner)], axes)
+    drawn = rng.uniform(-1, 1, (1000, 2 * axes)) * sizes
+    taken = [check.can_hand_over(proof, nodes, tuple(map(tuples, np.split(x, 2)))) for x in drawn]
+    assert 0.2 < np.mean(taken) < 0.95
+    errors = rng.choice([-1, 1], (64, 1, 2 * axes)) * error_bounds(game)
+    assert can_brake(proof, drawn[taken] + errors).all()
