@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any, Self
 
 from hcwgym.core import checks
 from hcwgym.physics import earth
 
 _MAY_BE_ZERO = ("mean_motion", "max_disturbance", "position_error", "velocity_error")
+_LOWEST = 100e3  # of an orbit, m. Less is most likely a figure in km.
 _LARGEST = 1e9  # far past any real encounter, and well short of overflow
 
 
@@ -71,9 +73,10 @@ class Game:
         `altitude` is in m, `mass` in kg and `thrust` in N per axis. `settings` are other
         fields. Player 2 gets half of Player 1's acceleration unless `max_disturbance` is given.
         """
-        if isinstance(altitude, int | float) and altitude <= 0:
+        if isinstance(altitude, Real) and float(altitude) < _LOWEST:
+            where = "in the air" if float(altitude) > 0 else "at or below the Earth's surface"
             raise ValueError(
-                f"altitude={altitude:g} m puts the orbit at or below the Earth's surface. "
+                f"altitude={altitude:g} m puts the orbit {where}. "
                 "Give the height above the surface in metres, such as 500e3."
             )
         radius = earth.RADIUS + checks.number("altitude", altitude)

@@ -1,6 +1,7 @@
 """The native vector env: a whole batch steps in one compiled call."""
 
 import functools
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,7 +22,7 @@ from hcwgym.envs.world import Observation, World
 
 MAX_ENVS = 1_000_000
 _BYTES_PER_ENV = 700  # with a shield, and one step's results
-_MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP}
+_MODES = {"next_step": AutoresetMode.NEXT_STEP, "same_step": AutoresetMode.SAME_STEP}
 # A reset leaves these keys of `info` empty. The rest describe the new episode's start.
 _OF_A_STEP = ("control", "disturbance", "separation", "cost", "is_success")
 
@@ -55,8 +56,10 @@ class HCWVectorEnv(Encounter, VectorEnv):
             raise ValueError(
                 'The native vector env does not render. Use vectorization_mode="sync".'
             )
-        name = str(getattr(autoreset_mode, "value", autoreset_mode))
-        mode = _MODES[checks.choice("autoreset_mode", name.replace("_", ""), _MODES)]
+        name = str(getattr(autoreset_mode, "value", autoreset_mode))  # Gymnasium's is "NextStep"
+        mode = _MODES[
+            checks.choice("autoreset_mode", re.sub("_?step$", "_step", name.lower()), _MODES)
+        ]
         self.metadata = {"autoreset_mode": mode, "render_modes": []}
         self._same_step = mode is AutoresetMode.SAME_STEP
         endless = max_episode_steps in (None, -1)

@@ -41,3 +41,5 @@ def test_from_orbit_gives_a_sidereal_day_at_geostationary_height():
 def test_an_orbit_below_the_surface_is_refused():
     with pytest.raises(ValueError, match="below the Earth's surface"):
         Game.from_orbit(-100e3, mass=100, thrust=10)
+    with pytest.raises(ValueError, match="in metres"):
+        Game.from_orbit(500, mass=100, thrust=10)
