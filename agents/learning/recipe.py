@@ -13,14 +13,14 @@ MAX_WIDTH = 4096
 
 _PPO = {
     "width": 32,
-    "learning_rate": 5e-3,
-    "gamma": 0.96,
+    "learning_rate": 3e-3,
+    "gamma": 0.98,
     "batch_size": 800,
-    "n_steps": 25,
+    "n_steps": 50,
     "n_epochs": 4,
-    "gae_lambda": 0.9,
+    "gae_lambda": 0.95,
     "clip_range": 0.2,
-    "ent_coef": 0.0,
+    "ent_coef": 0.02,  # with none, a policy stops exploring and drifts off its slot
 }
 _OFF_POLICY = {
     "width": 64,
@@ -37,7 +37,7 @@ _OFF_POLICY = {
 # exploration) and `multiplier_rate`.
 HYPERPARAMETERS: dict[str, dict[str, float]] = {
     "ppo": _PPO,
-    "lagrangian": _PPO | {"multiplier_rate": 0.05},
+    "lagrangian": _PPO | {"multiplier_rate": 0.1},
     "sac": _OFF_POLICY,
     "td3": _OFF_POLICY | {"learning_rate": 2e-3, "noise": 0.3},
 }
