@@ -18,6 +18,7 @@ _CASES: dict[str, dict[str, Any]] = {
     "3D": {"dimensions": 3},
     "Nonlinear": {"dynamics": "nonlinear"},
     "J2": {"dynamics": "j2"},
+    "3D and J2": {"dimensions": 3, "dynamics": "j2"},
     "Navigation error": _NOISE,
     "All together": {"dimensions": 3, "dynamics": "j2", **_NOISE},
 }

@@ -92,5 +92,6 @@ def _check_navigation(game: Game, proof: np.ndarray, nodes: np.ndarray) -> None:
         raise ValueError(
             f"The navigation error (position_error={game.position_error:g} m, "
             f"velocity_error={game.velocity_error:g} m/s) is too large to certify any start: no "
-            "state at rest within 6 keep-out radii has a verified escape. Lower the error bounds."
+            "state at rest within 6 keep-out radii has a verified escape. Lower the error bounds, "
+            "or dt if one step's thrust moves the craft by a keep-out radius."
         )
