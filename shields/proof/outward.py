@@ -56,4 +56,7 @@ def holds(outward: Record, distance: float, closing: float) -> bool:
     if not distance > inner:
         return False
     braking = (r - inner) * (outward.gain - 0.5 * outward.tide * (r + inner))
-    return braking - outward.lag * math.log(r / inner) > 0.5 * closing * closing
+    energy, ratio = 0.5 * closing * closing, r / inner
+    if braking - outward.lag * ratio > energy:  # the logarithm is slow, and lies from 0 to `ratio`
+        return True
+    return braking > energy and braking - outward.lag * math.log(ratio) > energy
