@@ -1,14 +1,25 @@
 """The physics that the env, the solver and the shield share."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Self
 
 from hcwgym.core import checks
+from hcwgym.core.checks import setting
 from hcwgym.physics import earth
 
-_MAY_BE_ZERO = ("mean_motion", "max_disturbance", "position_error", "velocity_error")
+MAX_DELAY, MAX_NEIGHBOURS = 16, 64
+# Each dt is near a fourteenth of `time_scale`, as the paper's is, so 200 steps cover a task.
+PRESETS: dict[str, dict[str, float]] = {
+    "electric": {"max_thrust": 2e-4, "dt": 60.0},
+    "cold_gas": {"max_thrust": 2e-3, "dt": 25.0},
+    "hydrazine": {"max_thrust": 7e-3, "dt": 15.0},
+    "geo_servicer": {"max_thrust": 1.2e-4, "dt": 100.0, "mean_motion": 7.292e-5},
+}
+_POSITIVE = ("max_thrust", "keep_out", "dt")
+_COUNTS = {"dimensions": (2, 3), "delay": (0, MAX_DELAY), "neighbours": (0, MAX_NEIGHBOURS)}
 _LOWEST = 100e3  # of an orbit, m. Less is most likely a figure in km.
 _LARGEST = 1e9  # far past any real encounter, and well short of overflow
 
@@ -19,26 +30,23 @@ class Game:
 
     A state is `[x, y, vx, vy]`, or `[x, y, z, vx, vy, vz]` in three dimensions, with
     **x along-track and y radial**. Much other HCW code swaps the two.
-
-    Attributes:
-        mean_motion: Angular rate of Player 2's circular orbit, rad/s. Zero is free space.
-        max_thrust: Player 1's acceleration limit on each axis, m/s².
-        max_disturbance: Player 2's limit on each axis, m/s².
-        keep_out: Radius of the keep-out zone around Player 2, m.
-        dt: How long each thrust is held, s.
-        dimensions: 2 for the orbit plane, 3 to add the out-of-plane axis.
-        position_error: Bound on the navigation error of each position coordinate, m.
-        velocity_error: Bound on the navigation error of each velocity coordinate, m/s.
+    With neighbours, Player 1's state relative to each follows, in one flat array.
     """
 
-    mean_motion: float = 0.0011
-    max_thrust: float = 0.1
-    max_disturbance: float = 0.05
-    keep_out: float = 200.0
-    dt: float = 5.0
-    dimensions: int = 2
-    position_error: float = 0.0
-    velocity_error: float = 0.0
+    mean_motion: float = setting(0.0011, "Angular rate of Player 2's circular orbit, rad/s.")
+    max_thrust: float = setting(0.1, "Player 1's acceleration limit on each axis, m/s².")
+    max_disturbance: float = setting(0.05, "Player 2's limit on each axis, m/s².")
+    keep_out: float = setting(200.0, "Radius of the keep-out zone around each object, m.")
+    dt: float = setting(5.0, "How long each thrust is held, s.")
+    dimensions: int = setting(2, "2 for the orbit plane, or 3.")
+    position_error: float = setting(0.0, "Bound on the navigation error of each coordinate, m.")
+    velocity_error: float = setting(0.0, "Bound on the navigation error of each velocity, m/s.")
+    thrust_error: float = setting(
+        0.0, "Bound on each axis's thrust error, as a share of the command's largest component."
+    )
+    delay: int = setting(0, "Whole steps after which a command acts.")
+    neighbours: int = setting(0, "Further objects, each with a keep-out zone.")
+    neighbour_disturbance: float = setting(0.0, "Each neighbour's limit on each axis, m/s².")
 
     def __new__(cls, *args: Any, **settings: Any) -> Self:
         names = [field.name for field in fields(cls)]
@@ -48,23 +56,43 @@ class Game:
     def __post_init__(self) -> None:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
-            if name == "dimensions":
-                value = checks.count(name, value, least=2)
+            if name in _COUNTS:
+                least, most = _COUNTS[name]
+                value = checks.count(name, value, least=least)
+                if value > most:
+                    allowed = "2 or 3" if name == "dimensions" else f"at most {most}"
+                    raise ValueError(f"{name} must be {allowed}, got {value:,}.")
             else:
-                value = checks.number(name, value, zero=name in _MAY_BE_ZERO)
-            least = 0.0 if name in _MAY_BE_ZERO else 1 / _LARGEST
-            if not least <= value <= _LARGEST:
-                raise ValueError(
-                    f"{name} must be from {least:g} to {_LARGEST:g}, got {value:g}. Use SI units."
-                )
+                value = checks.number(name, value, zero=name not in _POSITIVE)
+                smallest = 1 / _LARGEST if name in _POSITIVE else 0.0
+                if not smallest <= value <= _LARGEST:
+                    raise ValueError(
+                        f"{name} must be from {smallest:g} to {_LARGEST:g}, got {value:g}. "
+                        "Use SI units."
+                    )
             object.__setattr__(self, name, value)
-        if self.dimensions > 3:
-            raise ValueError(f"dimensions must be 2 or 3, got {self.dimensions}.")
+        if self.thrust_error >= 1:
+            raise ValueError(
+                f"thrust_error is a share of the command and must be under 1, got "
+                f"{self.thrust_error:g}. For 5%, write 0.05."
+            )
         if self.mean_motion * self.dt > 2 * math.pi:
             raise ValueError(
                 f"dt={self.dt:g} s is longer than one orbit at mean_motion={self.mean_motion:g}. "
                 "Shorten dt, and check that mean_motion is in rad/s."
             )
+
+    @classmethod
+    def preset(cls, name: str, **settings: Any) -> Self:
+        """A real craft: "electric", "cold_gas", "hydrazine" or "geo_servicer".
+
+        `settings` are other fields. Player 2 gets a tenth of Player 1's acceleration unless
+        `max_disturbance` is given.
+        """
+        spelt = name.replace("-", "_") if isinstance(name, str) else name
+        settings = PRESETS[checks.choice("preset", spelt, PRESETS)] | settings
+        tenth = checks.number("max_thrust", settings["max_thrust"]) / 10
+        return cls(**{"max_disturbance": float(f"{tenth:.12g}")} | settings)
 
     @classmethod
     def from_orbit(cls, altitude: float, mass: float, thrust: float, **settings: Any) -> Self:
@@ -86,12 +114,28 @@ class Game:
 
 
 def as_game(game: object) -> Game:
-    """Return `game`, or the default game for None."""
+    """The game that a `Game`, a table of its fields or a preset's name means. None is the default.
+
+    A table may name a `preset` too.
+    """
     if game is None:
         return Game()
+    if isinstance(game, str):
+        return Game.preset(game)
+    if isinstance(game, Mapping):
+        settings = dict(game)
+        preset = settings.pop("preset", None)
+        return Game(**settings) if preset is None else Game.preset(preset, **settings)
     if not isinstance(game, Game):
-        raise TypeError(f"game must be a hcwgym.Game, such as Game(dt=1.0), got {game!r}.")
+        raise TypeError(
+            f'game must be a hcwgym.Game or its fields, such as {{"dt": 1.0}}, got {game!r}.'
+        )
     return game
+
+
+def state_size(game: Game) -> int:
+    """The length of a state: a position and a velocity relative to each object."""
+    return 2 * game.dimensions * (1 + game.neighbours)
 
 
 def authority(game: Game) -> float:

@@ -186,6 +186,11 @@ class Shield:
         return f"Shield({', '.join(f'{name}={value!r}' for name, value in settings.items())})"
 
 
+def supervisor_of(shield: Shield, count: int) -> Supervisor:
+    """The shield over `count` craft, each with a memory of its own."""
+    return Supervisor(shield, count)
+
+
 def _box(box: Box | None, game: Game) -> Box:
     if box is None:
         return Box.around(game=game)

@@ -1,5 +1,6 @@
 """Checks on what users pass in. Each error names the cause and the fix."""
 
+import dataclasses
 import difflib
 import math
 import numbers
@@ -15,6 +16,11 @@ _LAYOUTS = {
     2: "[x, y, vx, vy] (x along-track, y radial)",
     3: "[x, y, z, vx, vy, vz] (x along-track, y radial, z out of plane)",
 }
+
+
+def setting(default: Any, help: str, **more: Any) -> Any:
+    """A dataclass field that users set. Files and the command's flags are derived from it."""
+    return dataclasses.field(default=default, metadata={"help": help, **more})
 
 
 def choice(what: str, name: object, valid: Iterable[str]) -> str:
@@ -88,25 +94,28 @@ def shaped(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
     return array
 
 
-def states(value: ArrayLike, dimensions: int, what: str = "state") -> Floats:
+def states(value: ArrayLike, dimensions: int, what: str = "state", objects: int = 1) -> Floats:
     """Return one finite state, or an (n, ...) batch of them, as a new float64 array."""
     array = floats(what, value)
-    size = 2 * dimensions
+    size = 2 * dimensions * objects
     if array.ndim not in (1, 2) or array.shape[-1] != size:
+        game, layout = f"dimensions={dimensions}", _LAYOUTS[dimensions]
+        if objects > 1:
+            game += f" and neighbours={objects - 1}"
+            layout += ", relative to Player 2 and then to each neighbour"
         raise ValueError(
-            f"A {what} of a game with dimensions={dimensions} has length {size}: "
-            f"{_LAYOUTS[dimensions]}. Got shape {array.shape}."
+            f"A {what} of a game with {game} has length {size}: {layout}. Got shape {array.shape}."
         )
     if not np.isfinite(array).all():
         raise ValueError(f"The {what} holds NaN or infinity. Pass finite metres and m/s.")
     return array
 
 
-def state(value: ArrayLike, dimensions: int) -> Floats:
+def state(value: ArrayLike, dimensions: int, objects: int = 1) -> Floats:
     """Return exactly one finite state, as a new float64 array."""
     array = floats("state", value)
     # For so few numbers, Python's sum is quicker than numpy's isfinite.
-    plain = array.shape == (2 * dimensions,) and math.isfinite(sum(array.tolist()))
-    if not plain and states(array, dimensions).ndim != 1:
+    plain = array.shape == (2 * dimensions * objects,) and math.isfinite(sum(array.tolist()))
+    if not plain and states(array, dimensions, objects=objects).ndim != 1:
         raise ValueError(f"Expected one state, got shape {array.shape}. Pass one at a time.")
     return array
