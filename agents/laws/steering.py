@@ -1,0 +1,56 @@
+"""Feedback that brings a craft to rest at a point. Each gives actions, in units of the thrust."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from agents.laws.view import is_agile, transition
+from hcwgym.core.checks import Floats
+from hcwgym.game import Game
+from shields.laws import NOMINAL_GAINS
+
+# From (envs, 2 · dimensions) states, less the point's, to actions.
+Steering = Callable[[Floats], Floats]
+
+
+def linear(game: Game) -> Steering:
+    """The paper's PD law, or for a craft that its gains do not suit, a regulator as gentle."""
+    if not is_agile(game):
+        return regulator(game, 5 * game.keep_out)
+    gains = np.kron(NOMINAL_GAINS, np.eye(game.dimensions)) / game.max_thrust
+    return lambda errors: -errors @ gains.T
+
+
+def regulator(game: Game, length: float) -> Steering:
+    """The linear-quadratic regulator to which an error of `length` costs as much as full thrust.
+
+    Its gains couple the axes as the orbit does. Without that a weak craft never settles.
+    """
+    axes = game.dimensions
+    phi, gamma = transition(game, game.dt)
+    units = np.repeat([length, np.sqrt(length * game.max_thrust)], axes)  # for the conditioning
+    a, b = phi * units / units[:, None], gamma * game.max_thrust / units[:, None]
+    cost = solve_discrete_are(a, b, np.diag(np.repeat([1.0, 0.0], axes)), np.eye(axes))
+    gains = np.linalg.solve(np.eye(axes) + b.T @ cost @ b, b.T @ cost @ a) / units
+    return lambda errors: -errors @ gains.T
+
+
+def approach_velocity(way: Floats, braking: float, settling: float) -> Floats:
+    """The velocity along `way` from which `braking` just stops at its end.
+
+    Near the end it is the distance over `settling` seconds, which does not chatter.
+    """
+    distance = np.maximum(np.linalg.norm(way, axis=1, keepdims=True), 1e-9)
+    return way * np.minimum(np.sqrt(2 * braking / distance), 1 / settling)
+
+
+def braking_curve(game: Game, share: float) -> Steering:
+    """Fly straight at the point, as fast as `share` of the thrust can stop."""
+    axes = game.dimensions
+
+    def steer(errors: Floats) -> Floats:
+        wanted = approach_velocity(-errors[:, :axes], share * game.max_thrust, 1.6 * game.dt)
+        return (wanted - errors[:, axes:]) / (game.dt * game.max_thrust)
+
+    return steer
