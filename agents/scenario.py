@@ -73,7 +73,7 @@ class Scenario:
 
     def __post_init__(self) -> None:
         checked = Settings.of(self._env_settings() | {"adversary": "none"})
-        settled = vars(checked) | {
+        settled = {name: getattr(checked, name) for name in self._env_settings()} | {
             "adversary": lookup.adversary_name(self.adversary),
             "max_episode_steps": checks.count("max_episode_steps", self.max_episode_steps),
         }
@@ -125,7 +125,9 @@ class Scenario:
         return envs if self.shield is None else VectorShieldWrapper(envs, **vars(self.shield))
 
     def _env_settings(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(Settings)}
+        return {
+            item.name: getattr(self, item.name) for item in fields(Settings) if item.name in _OWN
+        }
 
     def _make_arguments(self) -> dict[str, Any]:
         return self._env_settings() | {

@@ -9,24 +9,29 @@ from typing import Any as _Any
 import gymnasium as _gym
 
 from hcwgym import tasks as _tasks
+from hcwgym.envs.registration import register
 from hcwgym.envs.safety import SafetyGymnasiumWrapper
 from hcwgym.game import Game
+from hcwgym.physics.frames import from_rtn, to_rtn
+from hcwgym.tasks import Task
 
 __version__ = "0.1.0"
-__all__ = ["Game", "SafetyGymnasiumWrapper", "parallel_env"]
+__all__ = [
+    "Game",
+    "SafetyGymnasiumWrapper",
+    "Task",
+    "from_rtn",
+    "parallel_env",
+    "register",
+    "to_rtn",
+]
 
 for _task in _tasks.TASKS:
-    _gym.register(
-        f"hcwgym/{_task}-v0",
-        entry_point="hcwgym.envs.single:HCWEnv",
-        vector_entry_point="hcwgym.envs.vector:HCWVectorEnv",
-        max_episode_steps=_tasks.STEPS,
-        kwargs={"task": _task},
-    )
+    register(_task)
 
 
 def parallel_env(
-    task: str = "Transfer",
+    task: str | Task | type[Task] = "Transfer",
     *,
     wrapper: _Callable[[_gym.Env], _gym.Env] | None = None,
     **settings: _Any,

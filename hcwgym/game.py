@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, Self
 
@@ -113,24 +113,38 @@ class Game:
         return cls(mean_motion=math.sqrt(earth.MU / radius**3), max_thrust=max_thrust, **settings)
 
 
-def as_game(game: object) -> Game:
-    """The game that a `Game`, a table of its fields or a preset's name means. None is the default.
+def as_game(game: object, default: Game | None = None) -> Game:
+    """The game that a `Game`, a table of its fields or a preset's name means.
 
-    A table may name a `preset` too.
+    What a table leaves out is as in `default`. It may name a `preset` too, which sets the craft.
     """
+    default = default or Game()
     if game is None:
-        return Game()
+        return default
     if isinstance(game, str):
-        return Game.preset(game)
+        game = {"preset": game}
     if isinstance(game, Mapping):
         settings = dict(game)
         preset = settings.pop("preset", None)
-        return Game(**settings) if preset is None else Game.preset(preset, **settings)
+        if preset is not None:
+            default = _with_craft(default, Game.preset(preset, **settings))
+        return Game(**vars(default) | settings)
     if not isinstance(game, Game):
         raise TypeError(
             f'game must be a hcwgym.Game or its fields, such as {{"dt": 1.0}}, got {game!r}.'
         )
     return game
+
+
+def _with_craft(game: Game, craft: Game) -> Game:
+    """`game`, flown by a preset's craft. Neighbours keep their share of the thrust."""
+    share = game.neighbour_disturbance / game.max_thrust
+    taken = ("mean_motion", "max_thrust", "max_disturbance", "dt")
+    return replace(
+        game,
+        **{name: getattr(craft, name) for name in taken},
+        neighbour_disturbance=float(f"{share * craft.max_thrust:.12g}"),
+    )
 
 
 def state_size(game: Game) -> int:

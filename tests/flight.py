@@ -54,7 +54,6 @@ def fly(task, policy, game=None, *, shield=None, count=32, steps=199, starts=Non
         obs, reward, _, _, info = envs.step(agent(obs))
         infos.append(info | {"reward": reward})
     log = {key: np.array([info[key] for info in infos]) for key in infos[0]}
-    log["separation"] = np.where(log["_separation"], log["separation"], np.inf)
     return log | {"first": first}
 
 

@@ -37,12 +37,19 @@ def choice(what: str, name: object, valid: Iterable[str]) -> str:
     raise ValueError(f"Unknown {what} {name!r}.{hint} Choose from: {listed}.")
 
 
+class UnknownName(TypeError, ValueError):
+    """Python's own error for an unknown keyword is a TypeError, and libraries probe for it."""
+
+
 def no_unknown(what: str, unknown: Iterable[str], valid: Iterable[str]) -> None:
     """Refuse leftover keyword arguments, with the nearest valid name."""
     valid = list(valid)
     for name in unknown:
-        meant = choice(what, name, valid)
-        raise ValueError(f"Unknown {what} {name!r}. Did you mean {meant!r}?")
+        try:
+            advice = f"Unknown {what} {name!r}. Did you mean {choice(what, name, valid)!r}?"
+        except ValueError as error:
+            advice = str(error)
+        raise UnknownName(f"{advice} (Got an unexpected keyword argument {name!r}.)")
 
 
 def number(what: str, value: Any, *, zero: bool = False) -> float:

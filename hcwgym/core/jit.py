@@ -21,6 +21,25 @@ F = TypeVar("F", bound=Callable[..., Any])
 Record = Any
 
 
+def record(values: dict[str, Any]) -> np.ndarray:
+    """A structured array of one element, with a field of each value's own type and shape."""
+    # numba passes a record off as any other that it begins with, and warns. This keeps them apart.
+    values = {f"has_{len(values)}_fields": 0} | values
+    arrays = {name: np.asarray(value) for name, value in values.items()}
+    layout = np.dtype([(name, a.dtype, a.shape) for name, a in arrays.items()], align=True)
+    return np.array([tuple(arrays.values())], layout)
+
+
+def named(function: F, *parts: object) -> F:
+    """Name a closure after what it was made from, which gives it its own symbol and cache file."""
+    words = [getattr(part, "__name__", "") for part in parts]
+    whole = [(getattr(p, "__module__", ""), getattr(p, "__qualname__", p)) for p in parts]
+    digest = hashlib.sha256(repr(whole).encode()).hexdigest()[:8]
+    name = "_".join([function.__name__, *(word.strip("_") for word in words if word), digest])
+    function.__name__ = function.__qualname__ = name
+    return function
+
+
 @functools.cache
 def _file_digest(path: str) -> bytes:
     return hashlib.sha256(Path(path).read_bytes()).digest()
@@ -117,12 +136,14 @@ class _Account:
             _Account.closed_until = time.perf_counter() + min(25 * seconds, 0.5)
 
 
-def on_all_cores(work: Callable[..., None], least: int) -> Callable[..., None]:
+def on_all_cores(work: Callable[..., None], least: int | None) -> Callable[..., None]:
     """Turn the kernel `work(start, stop, *args)` into `run(count, *args)`.
 
     `run` splits `range(count)` between numba's threads once `count` reaches `least`, as long as
-    that pays. So the result must not depend on the split.
+    that pays. So the result must not depend on the split. None is for work too light to split.
     """
+    if least is None:
+        return functools.partial(work, 0)
 
     def split(count: int, parts: int, args: tuple[Any, ...]) -> None:
         for part in numba.prange(parts):

@@ -1,147 +1,155 @@
-"""One step and one reset, over a batch of envs. The single env is a batch of one."""
+"""The physics of one step, over a batch of envs. The single env is a batch of one."""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, inline, kernel, on_all_cores
-from hcwgym.envs import adversaries, starts
-from hcwgym.envs.draws import scramble
-from hcwgym.envs.rules import CALLABLE, NONE
+from hcwgym.core.jit import Record, inline, kernel, named, on_all_cores
 from hcwgym.physics import hcw, orbit
 from hcwgym.physics import vectors as vec
+from hcwgym.physics.draws import scramble
 from hcwgym.physics.separation import least_distance
 from hcwgym.physics.vectors import ZERO, State, Vector
-from hcwgym.tasks import AREA
+from hcwgym.tasks.task import OBSERVATION_LIMIT as OBSERVATION_LIMIT
+
+Records = NDArray[np.void]
+Steps = NDArray[np.int64]  # each env's steps in this episode. Kernels skip those that are OVER.
+Flags = NDArray[np.bool_]
 
 CRAFT = np.dtype(
     [
         ("key", "u8"),  # decides the episode's start, however earlier episodes went
         ("stream", "u8"),
+        ("own", [("stream", "u8")]),  # the task's stream, which no adversary's draws move
         ("budget", "f8"),  # Player 2's remaining Δv
         ("chief", "f8", (2, 3)),  # Player 2's inertial state, in real gravity
     ]
 )
-# Columns of a step's report.
-REWARD, SEPARATION, COST, TERMINATED, TRUNCATED, SUCCESS = range(6)
-CONTROL, DISTURBANCE, COLUMNS = 6, 9, 12
+REWARD, SEPARATION, COST, NEAREST = SCORES = range(4)  # rows of `scores`
+TERMINATED, TRUNCATED, SUCCESS, LEFT = FLAGS = range(4)  # rows of `flags`
 
-OBSERVATION_LIMIT = 10.0
 OVER = -1  # the step count of an env that waits for its reset
 THREADED_FROM = 192  # in smaller batches, waking threads costs more than it saves
-_FUEL_SHARE = 0.1  # of the reward, at full thrust on every axis
-
-
-@inline
-def _linear(rules: Record, craft: Record, state: State, push: Vector) -> State:
-    return hcw.advance(rules.arc, state, push)
 
 
 @kernel
-def _orbital(rules: Record, craft: Record, state: State, push: Vector) -> State:
-    chief = vec.load_state(craft.chief)
+def command(
+    packed: Records,
+    steps: Steps,
+    actions: Floats,
+    queues: Floats,
+    commands: Floats,
+    controls: Floats,
+) -> int:
+    """Clip the actions, queue their commands, and put those that are due in `controls`.
+
+    Returns the first env whose action is not finite, with nothing changed, or else −1.
+    """
+    rules = packed[0]
+    count, dimensions = actions.shape
+    for row in range(count):
+        for axis in range(dimensions):
+            if not math.isfinite(actions[row, axis]) and steps[row] != OVER:
+                return row
+    for row in range(count):
+        for axis in range(dimensions):
+            actions[row, axis] = min(max(actions[row, axis], -1.0), 1.0)
+            due = commands[row, axis] = actions[row, axis] * rules.max_thrust
+            for place in range(rules.delay - 1, -1, -1):
+                due, queues[row, place, axis] = queues[row, place, axis], due
+            controls[row, axis] = due
+    return -1
+
+
+@inline
+def _spend(rules: Record, craft: Record, wanted: Vector) -> Vector:
+    """Player 2's push, inside its box and its Δv budget."""
+    if craft.budget <= 0.0:
+        return ZERO
+    push = vec.clip(wanted, rules.max_disturbance)
+    burn = vec.norm(push) * rules.dt
+    if burn > craft.budget:
+        push = vec.scale(push, craft.budget / burn)
+    craft.budget -= burn
+    return push
+
+
+@inline
+def _linear(rules: Record, chief: State, state: State, push: Vector) -> orbit.Pair:
+    return chief, hcw.advance(rules.arc, state, push)
+
+
+@inline
+def _orbital(rules: Record, chief: State, state: State, push: Vector) -> orbit.Pair:
     chief, (p, v) = orbit.advance(chief, state, push, rules.arc[1], rules.j2)
-    vec.store_state(craft.chief, chief)
     if rules.dimensions == 2:  # J2 would pull a planar game out of its plane
-        return (p[0], p[1], 0.0), (v[0], v[1], 0.0)
-    return p, v
+        return chief, ((p[0], p[1], 0.0), (v[0], v[1], 0.0))
+    return chief, (p, v)
 
 
-@inline
-def _sense(rules: Record, craft: Record, state: State, row: int, errors: Floats, obs: Any) -> None:
-    dimensions = rules.dimensions
-    position, velocity = state
-    if rules.navigation != NONE:
-        error = vec.read_state(errors, row, dimensions)
-        if rules.navigation != CALLABLE:
-            error = adversaries.navigation_error(rules, craft, state)
-            vec.write_state(errors, row, dimensions, error)
-        position, velocity = vec.add(position, error[0], 1.0), vec.add(velocity, error[1], 1.0)
-    position = vec.clip(vec.scale(position, rules.per_unit[0]), OBSERVATION_LIMIT)
-    velocity = vec.clip(vec.scale(velocity, rules.per_unit[1]), OBSERVATION_LIMIT)
-    vec.write_state(obs, row, dimensions, (position, velocity))
+def _flier(move: Callable[[Record, State, State, Vector], orbit.Pair]) -> Callable[..., None]:
+    """The kernel for one kind of motion. Only the kind in use gets compiled."""
 
-
-@inline
-def _score(rules: Record, position: Vector, action: Vector, separation: float, out: Floats) -> None:
-    entered = separation < rules.keep_out
-    left = vec.dot(position, position) > (AREA * rules.keep_out) ** 2
-    distance = vec.norm((position[0] - rules.goal, position[1], position[2]))
-    # Fuel scales the reward and is not subtracted from it: staying always pays more than leaving.
-    thrift = 1.0 - _FUEL_SHARE * vec.norm1(action) / rules.dimensions
-    out[REWARD] = 0.0 if left else thrift * rules.keep_out / (rules.keep_out + distance)
-    out[SEPARATION], out[COST] = separation, entered
-    out[TERMINATED] = left or (entered and rules.terminate_on_entry != 0)
-    out[SUCCESS] = distance <= rules.tolerance
-
-
-def _stepper(move: Callable[[Record, Record, State, Vector], State]) -> Callable[..., None]:
-    """The step kernel for one kind of motion. Only the kind in use gets compiled."""
-
-    def step(
+    def fly(
         start: int,
         stop: int,
-        packed: Any,
-        crafts: Any,
-        steps: Any,
+        packed: Records,
+        crafts: Records,
+        steps: Steps,
         states: Floats,
-        errors: Floats,
-        actions: Floats,
-        obs: Any,
-        report: Floats,
+        controls: Floats,
+        pushes: Floats,
+        scores: Floats,
+        flags: Flags,
     ) -> None:
-        """`report` comes in zeroed, but for the pushes of a callable adversary."""
+        """`pushes` come in as wanted, and go out as applied."""
         rules = packed[0]
         dimensions = rules.dimensions
         for row in range(start, stop):
             if steps[row] == OVER:
                 continue
-            craft, state = crafts[row], vec.read_state(states, row, dimensions)
-            action = vec.clip(vec.read(actions, row, 0, dimensions), 1.0)
-            control = vec.scale(action, rules.max_thrust)
-            given = vec.read(report, row, DISTURBANCE, dimensions)
-            disturbance = adversaries.push(rules, craft, state, control, given)
-            push, separation = vec.add(control, disturbance, 1.0), math.inf
-            for _ in range(rules.arcs):
-                before, state = state, move(rules, craft, state, push)
-                separation = min(separation, least_distance(before, state, rules.arc[1]))
+            craft, control = crafts[row], vec.get(controls[row], 0, dimensions)
+            separation, nearest = math.inf, 0
+            chief = before = vec.load_state(craft.chief)
+            for index in range(1 + rules.neighbours):
+                push = vec.get(pushes[row], index, dimensions)
+                if index == 0:
+                    push = _spend(rules, craft, push)
+                else:
+                    push = vec.clip(push, rules.neighbour_disturbance)
+                vec.put(pushes[row], index, dimensions, push)
+                push = vec.add(control, push, 1.0)
+                chief, state = before, vec.get_state(states[row], index, dimensions)
+                for _ in range(rules.arcs):
+                    chief, end = move(rules, chief, state, push)
+                    distance, state = least_distance(state, end, rules.arc[1]), end
+                    if distance < separation:
+                        separation, nearest = distance, index
+                vec.put_state(states[row], index, dimensions, state)
+            vec.store_state(craft.chief, chief)
             steps[row] += 1
-            vec.write_state(states, row, dimensions, state)
-            _sense(rules, craft, state, row, errors, obs)
-            _score(rules, state[0], action, separation, report[row])
-            report[row, TRUNCATED] = steps[row] == rules.max_steps
-            vec.write(report, row, CONTROL, dimensions, control)
-            vec.write(report, row, DISTURBANCE, dimensions, disturbance)
+            position, entered = vec.get(states[row], 0, dimensions), separation < rules.keep_out
+            left = vec.dot(position, position) > rules.area**2
+            scores[SEPARATION, row], scores[COST, row] = separation, entered
+            scores[NEAREST, row] = nearest
+            flags[LEFT, row], flags[TRUNCATED, row] = left, steps[row] == rules.max_steps
+            flags[TERMINATED, row] = left or (entered and rules.terminate_on_entry)
 
-    step.__name__ = step.__qualname__ = f"step{move.__name__}"
-    return on_all_cores(kernel(step), THREADED_FROM)
+    return on_all_cores(kernel(named(fly, move)), THREADED_FROM)
 
 
-step_linear, step_orbital = _stepper(_linear), _stepper(_orbital)
+fly_linear, fly_orbital = _flier(_linear), _flier(_orbital)
 
 
 @kernel
-def reset(
-    rows: Any,
-    sample: bool,
-    packed: Any,
-    crafts: Any,
-    steps: Any,
-    states: Floats,
-    errors: Floats,
-    obs: Any,
-) -> None:
-    """Begin the next episode of each env in `rows`: from a sampled start, or from `states`."""
+def renew(rows: Steps, packed: Records, crafts: Records) -> None:
+    """Give each env in `rows` its next episode's key, budget and orbit."""
     rules = packed[0]
     for row in rows:
         craft = crafts[row]
         craft.key = craft.stream = scramble(craft.key + np.uint64(1))
-        craft.budget, steps[row] = rules.budget, 0
+        craft.own.stream, craft.budget = ~craft.key, rules.budget
         vec.store_state(craft.chief, vec.load_state(rules.chief))
-        if sample:
-            vec.write_state(states, row, rules.dimensions, starts.sample(rules, craft))
-        vec.write_state(errors, row, rules.dimensions, (ZERO, ZERO))
-        _sense(rules, craft, vec.read_state(states, row, rules.dimensions), row, errors, obs)

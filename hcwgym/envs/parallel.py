@@ -7,11 +7,11 @@ import gymnasium as gym
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from hcwgym import tasks
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
-from hcwgym.envs.kernels import OBSERVATION_LIMIT
+from hcwgym.envs.registration import spec
 from hcwgym.envs.single import HCWEnv
+from hcwgym.tasks.task import OBSERVATION_LIMIT, observation_scale
 
 PLAYER_1, PLAYER_2 = PLAYERS = ("player_1", "player_2")
 
@@ -32,7 +32,7 @@ class HCWParallelEnv(ParallelEnv):
     | | `player_1` | `player_2` |
     |---|---|---|
     | Action | Share of `max_thrust` per axis | Share of `max_disturbance` per axis |
-    | Observation | The single env's | The true state over `observation_scale` |
+    | Observation | The single env's | The whole true state, scaled |
     | Reward | The single env's | The negative of that |
     | Info | The single env's | A copy of that |
 
@@ -45,7 +45,7 @@ class HCWParallelEnv(ParallelEnv):
     metadata = HCWEnv.metadata | {"name": "hcwgym_v0", "is_parallelizable": True}
 
     def __init__(
-        self, task: str, wrapper: Callable[[gym.Env], gym.Env] | None, **settings: Any
+        self, task: object, wrapper: Callable[[gym.Env], gym.Env] | None, **settings: Any
     ) -> None:
         if "adversary" in settings:
             raise ValueError(
@@ -55,7 +55,7 @@ class HCWParallelEnv(ParallelEnv):
         if not (wrapper is None or callable(wrapper)):
             raise TypeError(f"wrapper must be such as shields.ShieldWrapper, got {wrapper!r}.")
         self._relay = _Relay()
-        env = gym.make(f"hcwgym/{tasks.task_name(task)}-v0", adversary=self._relay, **settings)
+        env = gym.make(spec(task), adversary=self._relay, **settings)
         self.env = env if wrapper is None else wrapper(env)
         if not isinstance(self.env, gym.Env) or self.env.unwrapped is not env.unwrapped:
             raise TypeError(f"wrapper must return the env that it is given, wrapped: {self.env!r}.")
@@ -64,7 +64,9 @@ class HCWParallelEnv(ParallelEnv):
         self.render_mode = core.render_mode
         self.possible_agents = list(PLAYERS)
         self.agents: list[str] = []
-        self.state_space, pushes = core.world.spaces()
+        self._state_scale = np.tile(observation_scale(self.game), 1 + self.game.neighbours)
+        limit, pushes = OBSERVATION_LIMIT, core.world.spaces()[1]
+        self.state_space = gym.spaces.Box(-limit, limit, self._state_scale.shape)
         self.observation_spaces = {PLAYER_1: self.env.observation_space, PLAYER_2: self.state_space}
         self.action_spaces = {PLAYER_1: self.env.action_space, PLAYER_2: pushes}
 
@@ -110,7 +112,7 @@ class HCWParallelEnv(ParallelEnv):
     def state(self) -> np.ndarray:
         """The true state, scaled as an observation is."""
         core: Any = self.env.unwrapped
-        scaled = core.state / self.observation_scale
+        scaled = core.world.states[0] / self._state_scale
         return np.clip(scaled, -OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32)
 
     def render(self) -> Any:

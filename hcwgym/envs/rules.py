@@ -1,61 +1,54 @@
 """An env's settings, checked and packed into the record that its kernels read."""
 
+# ruff: noqa: RUF009 (`setting` returns a dataclass field)
+
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from hcwgym import tasks
-from hcwgym.core import checks
+from hcwgym.core import checks, loading
+from hcwgym.core.checks import setting
+from hcwgym.core.jit import record
+from hcwgym.envs.behaviours import BEHAVIOURS
 from hcwgym.game import Game, as_game, time_scale
 from hcwgym.physics import dodge, earth, hcw, orbit
 from hcwgym.physics.separation import ARC_ANGLE
 
-ADVERSARIES = ("none", "random", "pursuit", "worst_case")
+ADVERSARIES = tuple(BEHAVIOURS["adversary"])
 DYNAMICS = ("hcw", "nonlinear", "j2")
-NAVIGATION = ("random", "worst_case")
-# How kernels name them. CALLABLE means that Python supplies the numbers.
-NONE, RANDOM, PURSUIT, WORST_CASE, CALLABLE = range(5)
-STATION_KEEP, CONJUNCTION, TRANSFER, INSPECT = range(len(tasks.TASKS))
+Behaviour = str | Callable[..., Any]
 
-RULES = np.dtype(
-    [(item.name, "i8" if item.type is int else "f8") for item in fields(Game)]
-    + [(name, "i8") for name in ("task", "adversary", "navigation", "arcs", "max_steps")]
-    + [(name, "f8") for name in ("budget", "goal", "tolerance", "speed", "j2")]
-    + [
-        ("terminate_on_entry", "i8"),
-        ("per_unit", "f8", 2),  # observation per metre and per m/s
-        ("arc", "f8", hcw.FLOW_SIZE),
-        ("step", "f8", hcw.FLOW_SIZE),
-        ("rewind", "f8", hcw.FLOW_SIZE),  # from a conjunction back to its start
-        ("chief", "f8", (2, 3)),
-        ("dodge", dodge.DODGE),
-    ]
-)
+
+def _behaviour(name: str, default: str, help: str) -> Any:
+    valid = tuple(BEHAVIOURS[name])
+    return setting(default, f"{help}: {', '.join(valid)}, or file.py:function.", choices=valid)
 
 
 @dataclass
 class Settings:
     """The keyword arguments that every env takes. docs/environment.md describes each."""
 
-    task: str = "Transfer"
-    game: Game = field(default_factory=Game)
-    adversary: str | Callable[..., Any] = "pursuit"
-    adversary_budget: float | None = None
-    terminate_on_entry: bool = False
-    dynamics: str = "hcw"
-    inclination: float = math.radians(51.6)
-    navigation: str | Callable[..., Any] = "random"
+    task: str = setting("Transfer", f"{', '.join(tasks.TASKS)}, or file.py:Class.")
+    game: Game = setting(None, "The physics. By default, the task's own.")
+    adversary: Behaviour = _behaviour("adversary", "pursuit", "How Player 2 pushes")
+    adversary_budget: float | None = setting(None, "The Δv after which Player 2 coasts, m/s.")
+    terminate_on_entry: bool = setting(False, "End an episode when it enters a keep-out.")
+    dynamics: str = setting("hcw", f"How objects move: {', '.join(DYNAMICS)}.", choices=DYNAMICS)
+    inclination: float = setting(math.radians(51.6), "Of the orbit under j2, in radians.")
+    navigation: Behaviour = _behaviour("navigation", "random", "The navigation error")
+    actuation: Behaviour = _behaviour("actuation", "random", "The thrust error")
+    neighbour_behaviour: Behaviour = _behaviour("neighbour_behaviour", "wander", "How they push")
 
     def __post_init__(self) -> None:
         self.task = tasks.task_name(self.task)
-        self.game = as_game(self.game)
-        if not callable(self.adversary):
-            self.adversary = checks.choice("adversary", self.adversary, ADVERSARIES)
-        if not callable(self.navigation):
-            self.navigation = checks.choice("navigation", self.navigation, NAVIGATION)
+        if not isinstance(self.game, Game):
+            self.game = as_game(self.game, as_game(tasks.resolve(self.task).game))
+        for name in BEHAVIOURS:
+            setattr(self, name, behaviour(name, getattr(self, name)))
         if self.adversary_budget is not None:
             checks.number("adversary_budget", self.adversary_budget, zero=True)
         checks.flag("terminate_on_entry", self.terminate_on_entry)
@@ -68,43 +61,84 @@ class Settings:
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "Settings":
-        names = [item.name for item in fields(cls)]
-        for key in given.keys() & asdict(Game()).keys():
+        """The settings of `given`. What it leaves out is as the task presets it."""
+        for key in given.keys() & vars(Game()).keys():
             raise ValueError(f"{key} belongs to the game: pass game=hcwgym.Game({key}=...).")
+        names = [item.name for item in fields(cls)]
+        given = {**tasks.resolve(given.get("task", cls.task)).defaults, **given}
         checks.no_unknown("env setting", [key for key in given if key not in names], names)
         return cls(**given)
 
+    def unused(self) -> dict[str, str]:
+        """The settings that have no effect here, each with what would give it one."""
+        game = self.game
+        needs = {
+            "adversary": (game.max_disturbance, "a game with max_disturbance above zero"),
+            "adversary_budget": (
+                game.max_disturbance and self.adversary != "none",
+                "an adversary that pushes",
+            ),
+            "inclination": (self.dynamics == "j2", 'dynamics="j2"'),
+            "navigation": (noisy(game), "a game with position_error or velocity_error"),
+            "actuation": (game.thrust_error, "a game with thrust_error"),
+            "neighbour_behaviour": (
+                game.neighbours and game.neighbour_disturbance,
+                "a game with neighbours and neighbour_disturbance",
+            ),
+            "neighbour_disturbance": (game.neighbours, "a game with neighbours"),
+        }
+        if callable(self.adversary):  # it may be there to move the neighbours, or to watch
+            del needs["adversary"]
+        return {name: need for name, (met, need) in needs.items() if not met}
 
-def _code(player: object) -> int:
-    return ADVERSARIES.index(player) if isinstance(player, str) else CALLABLE
+    def idle(self) -> dict[str, str]:
+        """A warning for each setting that was changed from its default and does nothing."""
+        task = tasks.resolve(self.task)
+        mine, presets = vars(self) | vars(self.game), {**vars(as_game(task.game)), **task.defaults}
+        harmless = {"adversary": "none", "neighbour_behaviour": "coast", "neighbour_disturbance": 0}
+        return {
+            name: f"{name}={mine[name]!r} does nothing here. It needs {need}."
+            for name, need in self.unused().items()
+            if mine[name] not in _defaults(name, vars(Settings), presets, harmless)
+        }
 
 
-def pack(settings: Settings, max_steps: int) -> np.ndarray:
-    """The one-element `RULES` array. With `max_steps=0` episodes are never cut short."""
-    game, task = settings.game, tasks.TASKS[settings.task]
-    n, budget = game.mean_motion, settings.adversary_budget
+def _defaults(name: str, *tables: Any) -> list[Any]:
+    return [table[name] for table in tables if name in table]
+
+
+def behaviour(name: str, value: Any) -> Behaviour:
+    """`value` checked for the setting `name`: a built-in's name, a function, or its name."""
+    if callable(value):
+        return value
+    if isinstance(value, str) and loading.is_function(value):
+        return loading.canonical(name, value, ())
+    loading.refuse_bare_file(name, value)
+    return checks.choice(name, value, BEHAVIOURS[name])
+
+
+def pack(settings: Settings, task: tasks.Task, max_steps: int) -> np.ndarray:
+    """The record that the env's kernels read. With `max_steps=0` episodes are never cut short."""
+    game, budget = settings.game, settings.adversary_budget
+    n = game.mean_motion
     arcs = max(1, math.ceil(n * game.dt / ARC_ANGLE))
-    warning = min(max(5 * time_scale(game), 6 * game.dt), 2 / max(n, 1e-12))
-    values = asdict(game) | {
-        "task": list(tasks.TASKS).index(settings.task),
-        "adversary": _code(settings.adversary),
-        "navigation": _code(settings.navigation) if noisy(game) else NONE,
+    area = checks.number(f"operating_radius of the task {task.name}", task.operating_radius(game))
+    real = settings.dynamics != "hcw"
+    values = {
         "arcs": arcs,
         "max_steps": max_steps,
-        "budget": math.inf if budget is None else budget,
-        "goal": task.goal * game.keep_out,
-        "tolerance": task.tolerance * game.keep_out,
-        "speed": game.keep_out / time_scale(game),
-        "j2": earth.J2 if settings.dynamics == "j2" else 0.0,
-        "terminate_on_entry": settings.terminate_on_entry,
+        "terminate_on_entry": bool(settings.terminate_on_entry),
+        "budget": math.inf if budget is None else float(budget),
+        "area": area,
+        "time_scale": time_scale(game),
         "per_unit": 1 / tasks.observation_scale(game)[[0, -1]],
+        "j2": earth.J2 if settings.dynamics == "j2" else 0.0,
         "arc": hcw.flow(n, game.dt / arcs),
         "step": hcw.flow(n, game.dt),
-        "rewind": hcw.flow(n, -warning),
-        "chief": 0.0 if settings.dynamics == "hcw" else orbit.at_node(n, settings.inclination),
+        "chief": orbit.at_node(n, settings.inclination) if real else np.zeros((2, 3)),
         "dodge": dodge.table(game),
     }
-    return np.array([tuple(values[name] for name in RULES.names or ())], RULES)
+    return record(vars(game) | values)
 
 
 def noisy(game: Game) -> bool:

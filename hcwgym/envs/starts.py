@@ -1,42 +1,129 @@
-"""Where each task's episodes begin."""
+"""Starts for compiled tasks: the task draws, and the env keeps a draw that has an escape."""
 
-from hcwgym.core.jit import Record, inline, kernel
-from hcwgym.envs.draws import in_box, on_sphere, uniform
-from hcwgym.envs.rules import CONJUNCTION, INSPECT, TRANSFER
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import Record, inline, kernel, named, record
+from hcwgym.envs.kernels import Records, Steps
+from hcwgym.game import Game, time_scale
 from hcwgym.physics import dodge, hcw
-from hcwgym.physics.vectors import ZERO, State, add
-from hcwgym.tasks import SLOT
+from hcwgym.physics import vectors as vec
+from hcwgym.physics.vectors import ZERO, State
 
 _TRIES = 64
+_TIMES, _FINE = 96, 8
+_SLACK = 0.03  # of the thrust, for what the shield allows beyond the pushes, such as real gravity
 
 
-@inline
-def _draw(rules: Record, craft: Record) -> State:
-    dimensions, radius = rules.dimensions, rules.keep_out
-    scatter = in_box(craft, dimensions, 0.25 * radius)
-    if rules.task == CONJUNCTION:
-        # Pick the collision, then run time backward.
-        speed = (5.5 + 1.5 * uniform(craft)) * radius / -rules.rewind[1]
-        return hcw.advance(rules.rewind, (scatter, on_sphere(craft, dimensions, speed)), ZERO)
-    drift = in_box(craft, dimensions, 0.03 * rules.speed)
-    if rules.task == INSPECT:
-        return on_sphere(craft, dimensions, (SLOT + uniform(craft)) * radius), drift
-    side = -1.0 if rules.task == TRANSFER else 1.0
-    return add(scatter, (side * SLOT, 0.0, 0.0), radius), drift
+def _tubes(game: Game) -> Records:
+    """Where Player 1 can be while it waits out the delay and then holds one full thrust."""
+    wait = game.delay * game.dt
+    fine = (wait + 12 * time_scale(game)) * np.linspace(0, 1, (_TIMES - 1) * _FINE + 1) ** 1.25
+    times = fine[::_FINE]
+    response = np.abs(hcw.matrices(game.mean_motion, fine)[0][:, :3])
+    rate = response[..., 3:].sum(axis=-1)
+    gained = np.cumsum(np.diff(fine)[:, None] * (rate[1:] + rate[:-1]) / 2, axis=0)
+    per_push = np.vstack([np.zeros(3), gained])[::_FINE]
+    # The shield sees a wrong estimate, and allows for its error once more.
+    unknown = response[::_FINE] @ np.repeat([2 * game.position_error, 2 * game.velocity_error], 3)
+    own = (game.thrust_error + _SLACK) * game.max_thrust
+    bounds = game.max_disturbance, game.neighbour_disturbance
+    table = {
+        "dimensions": game.dimensions,
+        "thrust": game.max_thrust,
+        "coasting": hcw.flow(game.mean_motion, times),
+        "thrusting": hcw.flow(game.mean_motion, np.maximum(times - wait, 0)),
+        "widths": [unknown + (own + bound) * per_push for bound in bounds],
+    }
+    return record(table)
 
 
 @kernel
-def sample(rules: Record, craft: Record) -> State:
-    """A start that can be escaped with a keep-out radius to spare.
+def _clearance(tubes: Record, state: State, corner: int, neighbour: int) -> float:
+    """How far one object stays from the boxes that hold Player 1, and from the gaps between."""
+    thrust = vec.scale(vec.corner(corner, tubes.dimensions), tubes.thrust)
+    least, low, high = math.inf, state[0], state[0]
+    for i in range(_TIMES):
+        centre = hcw.advance(tubes.coasting[i], state, ZERO)[0]
+        centre = vec.add(centre, hcw.advance(tubes.thrusting[i], (ZERO, ZERO), thrust)[0], 1.0)
+        width = vec.load(tubes.widths[neighbour, i])
+        lower, upper = vec.add(centre, width, -1.0), vec.add(centre, width, 1.0)
+        square = 0.0
+        for axis in range(3):
+            square += max(0.0, min(low[axis], lower[axis]), -max(high[axis], upper[axis])) ** 2
+        least, low, high = min(least, square), lower, upper
+    return math.sqrt(least)
 
-    Thrusters so weak that no draw has that much get the roomiest draw.
-    """
-    roomiest, choice = -1.0, (ZERO, ZERO)
-    for _ in range(_TRIES):
-        state = _draw(rules, craft)
-        room = dodge.best(rules.dodge, state)[0]
-        if room > roomiest:
-            roomiest, choice = room, state
-        if room >= 2.0 * rules.keep_out:
-            break
-    return choice
+
+@inline
+def _widest(tubes: Record, state: State) -> tuple[float, int]:
+    """The most clearance of Player 2, and its corner."""
+    away, widest, choice = vec.corner_toward(state[0]), -1.0, 0
+    for flip in range(1 << tubes.dimensions):
+        clearance = _clearance(tubes, state, away ^ flip, 0)
+        if clearance > widest:
+            widest, choice = clearance, away ^ flip
+    return widest, choice
+
+
+@functools.cache
+def _drawer(draw: Any, escape: Any, layout: np.dtype) -> Callable[..., None]:
+    def starts(rows: Steps, table: Records, packed: Records, crafts: Records, out: Floats) -> None:
+        """Thrusters so weak that no draw has enough to spare get the roomiest draw."""
+        task = packed[0]
+        for row in rows:
+            roomiest, choice = -1.0, (ZERO, ZERO)
+            for _ in range(_TRIES):
+                state = draw(task, crafts[row])
+                room = escape(table[0], state)[0]
+                if room > roomiest:
+                    roomiest, choice = room, state
+                if room >= task.keep_out + task.spare:
+                    break
+            vec.put_state(out[row], 0, task.dimensions, choice)
+
+    return kernel(named(starts, draw, escape, layout))
+
+
+@functools.cache
+def _placer(place: Any, layout: np.dtype) -> Callable[..., None]:
+    def starts(rows: Steps, tubes: Records, packed: Records, crafts: Records, out: Floats) -> None:
+        """The escape from Player 2 must clear every neighbour too."""
+        task = packed[0]
+        for row in rows:
+            start = vec.get_state(out[row], 0, task.dimensions)
+            corner = _widest(tubes[0], start)[1]
+            for index in range(1, 1 + task.neighbours):
+                roomiest = -1.0
+                for _ in range(4 * _TRIES):
+                    state = place(task, crafts[row], start, index)
+                    room = _clearance(tubes[0], state, corner, 1)
+                    if room > roomiest:
+                        roomiest = room
+                        vec.put_state(out[row], index, task.dimensions, state)
+                    if room >= task.keep_out + task.spare / 2:
+                        break
+
+    return kernel(named(starts, place, layout))
+
+
+def table(game: Game) -> Records:
+    """What `draw` judges escapes by."""
+    exact = not (game.delay or game.thrust_error or game.neighbours)
+    # With one object and an exact thruster, Player 1 can cancel the push, and needs no tube.
+    return dodge.table(game).reshape(1) if exact else _tubes(game)
+
+
+def draw(
+    task: Any, rows: Steps, escapes: Records, constants: Records, crafts: Records, states: Floats
+) -> None:
+    """Write a start of the compiled `task` to each of the `rows` of `states`."""
+    escape = dodge.best if escapes.dtype == dodge.DODGE else _widest
+    _drawer(task.draw, escape, constants.dtype)(rows, escapes, constants, crafts, states)
+    if constants["neighbours"][0]:
+        _placer(task.place, constants.dtype)(rows, escapes, constants, crafts, states)

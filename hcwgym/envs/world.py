@@ -1,26 +1,28 @@
-"""The state of a batch of envs, and the checks that stand between callers and the kernels."""
+"""A batch of envs: the order of a step, and the checks between callers and the kernels."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
-from gymnasium import error, spaces
-from numpy.typing import NDArray
+from gymnasium import error
+from gymnasium.spaces import Box
 
 from hcwgym import tasks
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
-from hcwgym.envs import kernels, rules
+from hcwgym.envs import calls, kernels, observations, rules
+from hcwgym.envs.batch import Batch
+from hcwgym.envs.behaviours import BEHAVIOURS
+from hcwgym.envs.judge import Judge
+from hcwgym.envs.kernels import OVER, Flags, Steps
+from hcwgym.envs.observations import Observation as Observation
 
-Observation = NDArray[np.float32]
-Rows = NDArray[np.int64]
-# Past this a squared distance loses the keep-out in its rounding.
-_LARGEST_START = 1e12
+Generator = np.random.Generator
 
 
 class Guard(Protocol):
-    """A shield's way into an env. It acts below every wrapper, so none can undo its work."""
+    """A filter's way into an env. It acts below every wrapper, so none can undo its work."""
 
     def before(self, world: "World", actions: Floats) -> None:
         """Replace unsafe actions in place."""
@@ -29,149 +31,178 @@ class Guard(Protocol):
         """See the new states, and return what to add to `info`."""
 
 
-class World:
-    """`count` independent encounters under the same settings."""
+class World(Batch):
+    """`count` independent encounters of one task and one game."""
 
     def __init__(self, settings: rules.Settings, count: int, max_steps: int = 0) -> None:
-        self.settings, self.game, self.count = settings, settings.game, count
-        self.dimensions = self.game.dimensions
-        self.rules = rules.pack(settings, max_steps)
-        self.crafts = np.zeros(count, kernels.CRAFT)
-        self.steps = np.zeros(count, np.int64)
-        self.states = np.zeros((count, 2 * self.dimensions))
-        self.errors = np.zeros_like(self.states)
-        self.noisy = rules.noisy(self.game)
-        # Whether a step runs the user's code, which can fail halfway.
-        self.calls_back = callable(settings.adversary) or callable(settings.navigation)
-        self.started = False
+        self.task = tasks.resolve(settings.task)
+        self.judge = Judge(self.task, settings.game)
+        super().__init__(settings.game, count, self.judge.memory_size, self.judge.observation_size)
+        self.settings, self.max_steps = settings, max_steps
+        self.rules = rules.pack(settings, self.task, max_steps)
+        # For each behaviour: its values, each with who acts it out and in which envs (None is all).
+        self.casts: dict[str, list[tuple[rules.Behaviour, Any, Flags | None]]] = {}
+        for name in BEHAVIOURS:
+            self._cast(name, [getattr(settings, name)])
+        self.started = self.lent = False
+        for message in settings.idle().values():
+            warnings.warn(message, stacklevel=3)
 
-    def spaces(self) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
+    def spaces(self) -> tuple[Box, Box]:
         """The observation and action space of one env."""
-        limit, dimensions = kernels.OBSERVATION_LIMIT, self.dimensions
-        return spaces.Box(-limit, limit, (2 * dimensions,)), spaces.Box(-1.0, 1.0, (dimensions,))
+        return observations.spaces(self.task, self.game)
 
-    def estimates(self) -> Floats:
-        """The states as Player 1 knows them. Do not write to the result."""
-        return self.states + self.errors if self.noisy else self.states
+    def change(self, name: str, values: list[Any]) -> None:
+        """Give a setting one value for all envs, or a behaviour one for each."""
+        checked = [replace(self.settings, **{name: value}) for value in _distinct(values)]
+        if len(checked) > 1 and name not in BEHAVIOURS:
+            raise ValueError(
+                f"The envs of a native batch share one {name}. Only {', '.join(BEHAVIOURS)} can "
+                'differ between them. For the rest, use vectorization_mode="sync".'
+            )
+        packed = rules.pack(checked[0], self.task, self.max_steps)
+        if name in BEHAVIOURS:
+            self._cast(name, [rules.behaviour(name, value) for value in values])
+        self.settings, self.rules = checked[0], packed
+        for message in {each.idle().get(name) for each in checked} - {None}:
+            warnings.warn(str(message), stacklevel=4)
+
+    def _cast(self, name: str, values: list[rules.Behaviour]) -> None:
+        distinct, cast = _distinct(values), []
+        for value in distinct:
+            built_in = isinstance(value, str) and value in BEHAVIOURS[name]
+            envs = np.array([each == value for each in values]) if len(distinct) > 1 else None
+            cast.append(
+                (value, None if built_in else calls.Function(name, value, self.count), envs)
+            )
+        self.casts[name] = cast
+        self.functions = [f for each in self.casts.values() for _, f, _ in each if f is not None]
+        # Whether a step runs the user's code, which can fail halfway.
+        self.calls_back = bool(self.functions) or self.judge.calls_back
+
+    def lend_states(self) -> Floats:
+        """The states, which a caller may write into until the next step or reset, and then keep."""
+        self.lent = True
+        return self.states
+
+    def own_states(self) -> None:
+        """Leave a lent array to its holder."""
+        self.states, self.lent = self.states.copy(), False
 
     def check_states(self, value: Any) -> Floats:
         """One state for all envs, or one for each."""
-        states = checks.states(value, self.dimensions)
+        states = checks.states(value, self.dimensions, objects=1 + self.game.neighbours)
         if states.ndim == 2 and len(states) != self.count:
             raise ValueError(
                 f"Got {len(states)} states for {self.count} env(s). Give one for each."
             )
-        if np.abs(states).max() > _LARGEST_START:
-            raise ValueError(f"The state is beyond {_LARGEST_START:g}. Its units are m and m/s.")
-        return states
+        if np.abs(states).max() > calls.LARGEST_STATE:
+            raise ValueError(
+                f"The state is beyond {calls.LARGEST_STATE:g}. Its units are m and m/s."
+            )
+        return np.broadcast_to(states, self.states.shape)
 
-    def read_options(self, options: dict[str, Any] | None) -> Floats | None:
+    def read_options(self, options: dict[str, Any] | None, *others: str) -> Floats | None:
         """The starts that reset options ask for, if any."""
         if options is None:
             return None
         if not isinstance(options, dict):
             raise TypeError(f'options must be a dict, such as {{"state": ...}}, got {options!r}.')
-        checks.no_unknown("reset option", [key for key in options if key != "state"], ["state"])
+        valid = ["state", *others]
+        checks.no_unknown("reset option", [key for key in options if key not in valid], valid)
         return self.check_states(options["state"]) if "state" in options else None
 
-    def start(self, keys: Any, states: Floats | None, rng: np.random.Generator) -> Observation:
-        """Reset every env, with new random streams."""
-        obs = np.empty(self.states.shape, np.float32)
-        with self.all_or_nothing(rng):
-            self.crafts["key"] = keys
-            if states is not None:
-                self.states[:] = states
-            self.restart(np.arange(self.count), obs, rng, sample=states is None)
-        self.started = True
-        return obs
-
-    def restart(
-        self, rows: Rows, obs: Observation, rng: np.random.Generator, sample: bool = True
+    def start(
+        self, keys: Any, states: Floats | None, rng: Generator, rows: Steps | None = None
     ) -> None:
-        """Begin the next episode in `rows`, and write their observations to `obs`."""
-        kernels.reset(
-            rows, sample, self.rules, self.crafts, self.steps, self.states, self.errors, obs
-        )
-        if self.calls_back:
-            self._ask_navigation(rows, obs, rng)
+        """Reset `rows`, or every env, with new random streams."""
+        rows = np.arange(self.count) if rows is None else rows
+        self.own_states()
+        with self.all_or_nothing(rng):
+            self.crafts["key"][rows] = keys
+            self.restart(rows, rng, states)
+        self.started = True
 
-    def step(
-        self, actions: Floats, rng: np.random.Generator, guard: Guard | None
-    ) -> tuple[Observation, Floats]:
-        """Fly one step. Returns observations, and a report with the columns in `kernels`."""
+    def restart(self, rows: Steps, rng: Generator, states: Floats | None = None) -> None:
+        """Begin the next episode in `rows`: from `states`, or from the task's starts."""
+        kernels.renew(rows, self.rules, self.crafts)
+        if states is None:
+            self.judge.draw(self, rows)
+        else:
+            self.states[rows] = states[rows]
+        self.clear(rows)
+        steps = np.full(self.count, OVER)
+        steps[rows] = 0
+        if self.noisy:
+            self._act("navigation", steps, self.errors, rng)
+        self.judge(self, self.rules, steps, self.controls, rng)
+        for function in self.functions:
+            function.reset(rows)
+
+    def step(self, actions: Floats, rng: Generator, guard: Guard | None) -> None:
+        """Fly one step. If `calls_back`, call this within `all_or_nothing`."""
         if not self.started:
             raise error.ResetNeeded("Call reset before step.")
+        if self.lent:
+            self.own_states()
         if guard is not None:
             guard.before(self, actions)
-        elif not np.isfinite(actions).all():
-            self._refuse_nan(actions)
-        obs = np.empty(self.states.shape, np.float32)
-        report = np.zeros((self.count, kernels.COLUMNS))
-        if not self.calls_back:
-            self._fly(actions, obs, report)
-            return obs, report
-        rows = np.flatnonzero(self.steps != kernels.OVER)
-        with self.all_or_nothing(rng):
-            self._ask_adversary(rows, actions, report, rng)
-            self._fly(actions, obs, report)
-            self._ask_navigation(rows, obs, rng)
-        return obs, report
-
-    @contextmanager
-    def all_or_nothing(self, rng: np.random.Generator) -> Iterator[None]:
-        """Put the envs back as they were if the block raises."""
-        arrays = self.crafts, self.steps, self.states, self.errors
-        saved, stream = [array.copy() for array in arrays], rng.bit_generator.state
-        try:
-            yield
-        except BaseException:
-            for array, old in zip(arrays, saved, strict=True):
-                array[:] = old
-            rng.bit_generator.state = stream
-            raise
-
-    def _fly(self, actions: Floats, obs: Observation, report: Floats) -> None:
-        step = kernels.step_linear if self.settings.dynamics == "hcw" else kernels.step_orbital
-        arrays = self.rules, self.crafts, self.steps, self.states, self.errors
-        step(self.count, *arrays, actions, obs, report)
-
-    def _refuse_nan(self, actions: Floats) -> None:
-        bad = np.flatnonzero(~np.isfinite(actions).all(axis=1) & (self.steps != kernels.OVER))
-        if len(bad):
-            where = f" of env {bad[0]}" if self.count > 1 else ""
+        game, packed, steps, controls = self.game, self.rules, self.steps, self.controls
+        bad = kernels.command(packed, steps, actions, self.queues, self.commands, controls)
+        if bad >= 0:
+            where = f" of env {bad}" if self.count > 1 else ""
             raise ValueError(
-                f"The action{where} holds NaN or infinity: {actions[bad[0]]}. "
+                f"The action{where} holds NaN or infinity: {actions[bad]}. "
                 "Pass numbers in [-1, 1], and check whether the policy has diverged."
             )
+        if game.thrust_error:
+            self._act("actuation", steps, self.slips, rng)
+            controls += self.slips
+        if game.neighbours:
+            self._act("neighbour_behaviour", steps, self.pushes, rng)
+        self._act("adversary", steps, self.pushes, rng)
+        fly = kernels.fly_linear if self.settings.dynamics == "hcw" else kernels.fly_orbital
+        fly(
+            self.count, packed, self.crafts, steps, self.states, controls, self.pushes,
+            self.scores, self.flags,
+        )  # fmt: skip
+        if self.noisy:
+            self._act("navigation", steps, self.errors, rng)
+        shares = controls / game.max_thrust if game.delay or game.thrust_error else actions
+        self.judge(self, packed, steps, shares, rng)
 
-    def _ask_adversary(
-        self, rows: Rows, actions: Floats, report: Floats, rng: np.random.Generator
-    ) -> None:
-        adversary = self.settings.adversary
-        if callable(adversary):
-            controls = np.clip(actions[rows], -1, 1) * self.game.max_thrust
-            pushes = _ask("adversary", adversary, self.dimensions, rng, self.states[rows], controls)
-            report[rows, kernels.DISTURBANCE : kernels.DISTURBANCE + self.dimensions] = pushes
+    def _act(self, name: str, steps: Steps, out: Floats, rng: Generator) -> None:
+        """Have the behaviour `name` write its part of `out`."""
+        for value, function, envs in self.casts[name]:
+            live = steps if envs is None else np.where(envs, steps, OVER)
+            if function is None:
+                run = BEHAVIOURS[name][value]  # type: ignore[index]
+                run(self.count, self.rules, self.crafts, live, self.states, self.controls, out)
+            elif len(rows := np.flatnonzero(live != OVER)):
+                self._ask(function, rows, out, rng)
 
-    def _ask_navigation(self, rows: Rows, obs: Observation, rng: np.random.Generator) -> None:
-        navigation, game, limit = self.settings.navigation, self.game, kernels.OBSERVATION_LIMIT
-        if callable(navigation):
-            bound = np.repeat([game.position_error, game.velocity_error], self.dimensions)
-            errors = _ask("navigation", navigation, len(bound), rng, self.states[rows])
-            self.errors[rows] = np.clip(errors, -bound, bound)
-            seen = self.estimates()[rows] / tasks.observation_scale(game)
-            obs[rows] = np.clip(seen, -limit, limit)
+    def _ask(self, function: calls.Function, rows: Steps, out: Floats, rng: Generator) -> None:
+        game, axes, others = self.game, self.dimensions, self.game.neighbours
+        states, controls = self.states[rows], self.controls[rows]
+        if function.name == "navigation":
+            bound = np.tile(np.repeat([game.position_error, game.velocity_error], axes), 1 + others)
+            out[rows] = np.clip(function(rows, [bound.shape], rng, states), -bound, bound)
+        elif function.name == "actuation":
+            bound = game.thrust_error * np.abs(controls).max(axis=1, keepdims=True)
+            out[rows] = np.clip(function(rows, [(axes,)], rng, states, controls), -bound, bound)
+        elif function.name == "neighbour_behaviour":
+            shapes = [(others, axes), (others * axes,)]
+            out[rows, axes:] = function(rows, shapes, rng, states, controls)
+        else:
+            everyone = [(1 + others, axes), ((1 + others) * axes,)] if others else []
+            pushes = function(rows, [(axes,), *everyone], rng, states, controls)
+            moved = np.s_[rows, : pushes.shape[1]]
+            out[moved] = np.where(np.isnan(pushes), out[moved], pushes)
 
 
-def _ask(name: str, function: Any, size: int, rng: np.random.Generator, *inputs: Floats) -> Floats:
-    """Call the user's function for each env, or once if it has `batched = True`."""
-    what, shape = f"What the {name} returns", (len(inputs[0]), size)
-    if getattr(function, "batched", False) and shape[0]:
-        answers = checks.shaped(what, function(*inputs, rng), shape)
-    else:
-        rows = zip(*inputs, strict=True)
-        each = [checks.shaped(what, function(*row, rng), (size,)) for row in rows]
-        answers = np.reshape(each, shape)
-    if not np.isfinite(answers).all():
-        raise ValueError(f"The {name} returned NaN or infinity. It must return finite numbers.")
-    return answers
+def _distinct(values: list[Any]) -> list[Any]:
+    found: list[Any] = []
+    for value in values:
+        if value not in found:
+            found.append(value)
+    return found

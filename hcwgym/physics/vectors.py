@@ -45,6 +45,11 @@ def norm1(a: Vector) -> float:
 
 
 @inline
+def largest(a: Vector) -> float:
+    return max(abs(a[0]), abs(a[1]), abs(a[2]))
+
+
+@inline
 def clip(a: Vector, limit: float) -> Vector:
     return (
         min(max(a[0], -limit), limit),
@@ -88,6 +93,33 @@ def read_state(rows: Floats, row: int, dimensions: int) -> State:
 def write_state(rows: Floats, row: int, dimensions: int, state: State) -> None:
     write(rows, row, 0, dimensions, state[0])
     write(rows, row, dimensions, dimensions, state[1])
+
+
+@inline
+def get(flat: Floats, index: int, dimensions: int) -> Vector:
+    """Vector number `index` of a flat array."""
+    at = index * dimensions
+    return flat[at], flat[at + 1], flat[at + 2] if dimensions == 3 else 0.0
+
+
+@inline
+def put(flat: Floats, index: int, dimensions: int, a: Vector) -> None:
+    at = index * dimensions
+    flat[at], flat[at + 1] = a[0], a[1]
+    if dimensions == 3:
+        flat[at + 2] = a[2]
+
+
+@inline
+def get_state(flat: Floats, index: int, dimensions: int) -> State:
+    """The part of a flat state that is relative to object `index`. Player 2 is object 0."""
+    return get(flat, 2 * index, dimensions), get(flat, 2 * index + 1, dimensions)
+
+
+@inline
+def put_state(flat: Floats, index: int, dimensions: int, state: State) -> None:
+    put(flat, 2 * index, dimensions, state[0])
+    put(flat, 2 * index + 1, dimensions, state[1])
 
 
 @inline

@@ -37,6 +37,8 @@ def assert_same_info(native, sync):
         np.testing.assert_array_equal(native[f"_{key}"], mask, key)
         if key == "final_info":
             assert_same_info(native[key], sync[key])
+        elif key == "cost" and "final_info" in sync:  # ours keeps an episode's last cost
+            np.testing.assert_array_equal(native[key], sync[key] + sync["final_info"][key])
         else:
             flight.assert_same(list(native[key][mask]), list(sync[key][mask]))
 

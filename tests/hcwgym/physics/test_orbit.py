@@ -32,7 +32,8 @@ def axes_rate(chief, dynamics):
     ("dynamics", "inclination"), [("nonlinear", 0.9), ("j2", 0.0), ("j2", 0.9), ("j2", 1.7)]
 )
 def test_an_episode_agrees_with_brahe(dynamics, inclination):
-    env = HCWEnv(game=GAME, dynamics=dynamics, inclination=inclination, adversary="random")
+    tilt = {"inclination": inclination} if dynamics == "j2" else {}
+    env = HCWEnv(game=GAME, dynamics=dynamics, adversary="random", **tilt)
     start = np.array([-3000.0, 500, 800, 1, -2, 0.5])
     env.reset(seed=0, options={"state": start})
     radius = brahe.R_EARTH + 500e3

@@ -1,0 +1,186 @@
+"""The scripted pushes of Player 2 and the neighbours, and the scripted errors.
+
+Each is a kernel of its own over a batch of envs, so only those in use are compiled.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import Record, inline, kernel, named, on_all_cores
+from hcwgym.envs.kernels import OVER, THREADED_FROM, Records, Steps
+from hcwgym.physics import dodge, hcw
+from hcwgym.physics import vectors as vec
+from hcwgym.physics.draws import in_box, scramble, uniform
+from hcwgym.physics.vectors import ZERO, State, Vector
+
+# (rules, craft, state, Player 1's thrust, the last push, the bound) -> the push that is wanted
+Law = Callable[[Record, Record, State, Vector, Vector, float], Vector]
+Batch = Callable[..., None]
+
+
+@inline
+def _coast(
+    rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
+) -> Vector:
+    return ZERO
+
+
+@inline
+def _random(
+    rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
+) -> Vector:
+    return in_box(craft, rules.dimensions, limit) if craft.budget > 0.0 else ZERO
+
+
+@inline
+def _drag(
+    rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
+) -> Vector:
+    """Along-track and steady, at a level that the episode's key decides."""
+    return limit * (float(scramble(craft.key) >> np.uint64(11)) * 2.0**-52 - 1.0), 0.0, 0.0
+
+
+@inline
+def _wander(
+    rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
+) -> Vector:
+    """Hold a random push for about the time of a dodge."""
+    if abs(uniform(craft)) * rules.time_scale < rules.dt or vec.largest(held) == 0.0:
+        return in_box(craft, rules.dimensions, limit)
+    return held
+
+
+@inline
+def _pursue(
+    rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
+) -> Vector:
+    """Along the line of sight, as far as the box reaches."""
+    return vec.scale(state[0], -limit / max(vec.largest(state[0]), 1e-300))
+
+
+@inline
+def _worst_case(
+    rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
+) -> Vector:
+    """Against the best escape that Player 1 will have once this step's thrust is spent."""
+    escape = dodge.best(rules.dodge, hcw.advance(rules.step, state, control))[1]
+    return vec.scale(vec.corner(escape, rules.dimensions), -limit)
+
+
+def _pusher(law: Law, neighbours: bool = False) -> Batch:
+    def push(
+        start: int,
+        stop: int,
+        packed: Records,
+        crafts: Records,
+        steps: Steps,
+        states: Floats,
+        controls: Floats,
+        pushes: Floats,
+    ) -> None:
+        rules = packed[0]
+        dimensions = rules.dimensions
+        limit = rules.neighbour_disturbance if neighbours else rules.max_disturbance
+        for row in range(start, stop):
+            if steps[row] == OVER:
+                continue
+            control = vec.get(controls[row], 0, dimensions)
+            for index in range(1, 1 + rules.neighbours) if neighbours else range(1):
+                state = vec.get_state(states[row], index, dimensions)
+                held = vec.get(pushes[row], index, dimensions)
+                wanted = law(rules, crafts[row], state, control, held, limit)
+                vec.put(pushes[row], index, dimensions, wanted)
+
+    threaded = THREADED_FROM if law is _worst_case else None
+    return on_all_cores(kernel(named(push, law, neighbours)), threaded)
+
+
+@inline
+def _random_error(rules: Record, craft: Record, state: State, first: float, second: float) -> State:
+    dimensions = rules.dimensions
+    return in_box(craft, dimensions, first), in_box(craft, dimensions, second)
+
+
+@inline
+def _along_escape(rules: Record, craft: Record, state: State, first: float, second: float) -> State:
+    way = vec.corner(dodge.best(rules.dodge, state)[1], rules.dimensions)
+    return vec.scale(way, first), vec.scale(way, second)
+
+
+def _navigator(error: Any) -> Batch:
+    """An error along the best escape makes it look as wide as it can."""
+
+    def navigate(
+        start: int,
+        stop: int,
+        packed: Records,
+        crafts: Records,
+        steps: Steps,
+        states: Floats,
+        controls: Floats,
+        errors: Floats,
+    ) -> None:
+        rules = packed[0]
+        for row in range(start, stop):
+            for index in range(0 if steps[row] == OVER else 1 + rules.neighbours):
+                state = vec.get_state(states[row], index, rules.dimensions)
+                off = error(rules, crafts[row], state, rules.position_error, rules.velocity_error)
+                vec.put_state(errors[row], index, rules.dimensions, off)
+
+    return on_all_cores(kernel(named(navigate, error)), None)
+
+
+def _actuator(error: Any) -> Batch:
+    """The worst error works against the escape from the object that leaves the least room."""
+    aimed = error is _along_escape
+
+    def miscue(
+        start: int,
+        stop: int,
+        packed: Records,
+        crafts: Records,
+        steps: Steps,
+        states: Floats,
+        controls: Floats,
+        errors: Floats,
+    ) -> None:
+        rules = packed[0]
+        dimensions = rules.dimensions
+        for row in range(start, stop):
+            if steps[row] == OVER:
+                continue
+            command = vec.get(controls[row], 0, dimensions)
+            threat, least = (ZERO, ZERO), np.inf
+            for index in range(1 + rules.neighbours if aimed else 0):
+                state = vec.get_state(states[row], index, dimensions)
+                state = hcw.advance(rules.step, state, command)
+                room = dodge.best(rules.dodge, state)[0] if aimed and rules.neighbours else 0.0
+                if room < least:
+                    threat, least = state, room
+            bound = rules.thrust_error * vec.largest(command)
+            vec.put(errors[row], 0, dimensions, error(rules, crafts[row], threat, -bound, 0.0)[0])
+
+    return on_all_cores(kernel(named(miscue, error)), None)
+
+
+# For each setting, its built-ins as `run(count, rules, crafts, steps, states, controls, out)`.
+BEHAVIOURS: dict[str, dict[str, Batch]] = {
+    "adversary": {
+        "none": _pusher(_coast),
+        "random": _pusher(_random),
+        "pursuit": _pusher(_pursue),
+        "worst_case": _pusher(_worst_case),
+        "drag": _pusher(_drag),
+    },
+    "neighbour_behaviour": {
+        "coast": _pusher(_coast, neighbours=True),
+        "wander": _pusher(_wander, neighbours=True),
+        "pursue": _pusher(_pursue, neighbours=True),
+        "worst_case": _pusher(_worst_case, neighbours=True),
+    },
+    "navigation": {"random": _navigator(_random_error), "worst_case": _navigator(_along_escape)},
+    "actuation": {"random": _actuator(_random_error), "worst_case": _actuator(_along_escape)},
+}

@@ -1,0 +1,139 @@
+"""Runs a task over a batch of envs: its kernels first, and then its numpy methods."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import Record, inline, kernel, named, record
+from hcwgym.envs import calls, observations, starts
+from hcwgym.envs.batch import Batch
+from hcwgym.envs.kernels import LEFT, OVER, REWARD, SUCCESS, TERMINATED, Flags, Records, Steps
+from hcwgym.envs.observations import Observation
+from hcwgym.game import Game
+from hcwgym.physics import vectors as vec
+from hcwgym.tasks.compiled import CompiledTask
+from hcwgym.tasks.task import Task, overrides
+
+_METHODS = ("starts", "new_memory", "rewards", "terminations", "successes", "observations", "infos")
+
+
+@inline
+def _blind(task: Record, estimate: Floats, steps: int, memory: Floats, obs: Any) -> None:
+    pass
+
+
+@functools.cache
+def _judging(begin: Any, score: Any, observe: Any, layout: np.dtype) -> Callable[..., None]:
+    def judge(
+        packed: Records,
+        crafts: Records,
+        steps: Steps,
+        states: Floats,
+        estimates: Floats,
+        shares: Floats,
+        memory: Floats,
+        scores: Floats,
+        flags: Flags,
+        obs: Observation,
+    ) -> None:
+        task = packed[0]
+        for row in range(len(steps)):
+            step = steps[row]
+            if step == OVER:
+                continue
+            if step == 0:
+                begin(task, crafts[row].own, states[row], memory[row])
+            else:
+                share = vec.get(shares[row], 0, task.dimensions)
+                reward, ends, success = score(
+                    task, crafts[row].own, states[row], share, step, memory[row]
+                )
+                scores[REWARD, row] = 0.0 if flags[LEFT, row] else reward
+                flags[TERMINATED, row] |= ends
+                flags[SUCCESS, row] = success
+            observe(task, estimates[row], step, memory[row], obs[row])
+
+    return kernel(named(judge, begin, score, observe, layout))
+
+
+class Judge:
+    """A task, fitted to one game."""
+
+    def __init__(self, task: Task, game: Game) -> None:
+        self.task, self.game = task, game
+        self.compiled: Any = task if isinstance(task, CompiledTask) else CompiledTask()
+        self.constants = record(self.compiled.constants(game))
+        self.methods = {name for name in _METHODS if overrides(task, name)}
+        if task is not self.compiled and task.goal_position(game) is not None:
+            self.methods.add("successes")
+        # A compiled task's `infos` only reads its memory, so it cannot fail halfway.
+        self.calls_back = bool(self.methods - {"infos"} if task is self.compiled else self.methods)
+        self.escapes = None if "starts" in self.methods else starts.table(game)
+        self.memory_size = calls.sizes(task, game)[0]
+        self.own, self.seen = observations.parts(task, game)
+        self.observation_size = self.own + (2 * self.seen + game.delay) * game.dimensions
+        self._slacks = np.zeros(game.neighbours)
+
+    @functools.cached_property
+    def _kernel(self) -> Callable[..., None]:
+        task = self.compiled
+        observe = _blind if "observations" in self.methods else task.observe
+        return _judging(task.begin, task.score, observe, self.constants.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kernel"}
+
+    def draw(self, batch: Batch, rows: Steps) -> None:
+        """Write the starts of `rows`."""
+        if self.escapes is not None:
+            starts.draw(self.task, rows, self.escapes, self.constants, batch.crafts, batch.states)
+            return
+        for row, key in zip(rows, batch.crafts["key"][rows].tolist(), strict=True):
+            batch.states[row] = calls.start(self.task, self.game, key)[0]
+
+    def __call__(
+        self, batch: Batch, rules: Records, steps: Steps, shares: Floats, rng: np.random.Generator
+    ) -> None:
+        """Score and observe the envs whose `steps` are not OVER. Those at zero have just begun."""
+        estimates = batch.estimates()
+        self._kernel(
+            self.constants, batch.crafts, steps, batch.states, estimates, shares, batch.memory,
+            batch.scores, batch.flags, batch.obs,
+        )  # fmt: skip
+        if self.observation_size > self.own:
+            observations.append(
+                rules, steps, estimates, batch.queues, self.own, self.seen, self._slacks, batch.obs
+            )
+        if self.methods:
+            self._ask(batch, steps, estimates, rng)
+
+    def _ask(self, batch: Batch, steps: Steps, estimates: Floats, rng: np.random.Generator) -> None:
+        rows = np.flatnonzero(steps != OVER)
+        if not len(rows):
+            return
+        task, count, methods = self.task, len(rows), self.methods
+        offers = {"memory": batch.memory[rows], "steps": steps[rows], "rng": rng}
+
+        def ask(method: str, inputs: list[Floats], *size: int, most: float = np.inf) -> Floats:
+            answer = calls.call(task, method, self.game, *(x[rows] for x in inputs), **offers)
+            return calls.checked(task, method, answer, (count, *size), most)
+
+        if steps[rows[0]] == 0:
+            if "new_memory" in methods:
+                offers["memory"] = ask("new_memory", [batch.states], self.memory_size)
+        else:
+            if "rewards" in methods:
+                batch.scores[REWARD, rows] = ask("rewards", [batch.states, batch.controls])
+            if "terminations" in methods:
+                batch.flags[TERMINATED, rows] |= ask("terminations", [batch.states]) != 0
+            if "successes" in methods:
+                batch.flags[SUCCESS, rows] = ask("successes", [batch.states]) != 0
+        if "observations" in methods:
+            own = ask("observations", [estimates], self.own, most=calls.LARGEST_OBSERVATION)
+            batch.obs[rows, : self.own] = own
+        if "infos" in methods:
+            batch.note(rows, calls.infos(task, self.game, batch.states[rows], **offers))
+        batch.memory[rows] = offers["memory"]

@@ -1,0 +1,97 @@
+"""An observation: the task's own part, then the most pressing neighbours, then the queue."""
+
+import math
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import NDArray
+
+from hcwgym import tasks
+from hcwgym.core import checks
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import Record, inline, kernel
+from hcwgym.envs import calls
+from hcwgym.envs.kernels import OVER, Records, Steps
+from hcwgym.game import Game
+from hcwgym.physics import vectors as vec
+from hcwgym.physics.vectors import State
+from hcwgym.tasks.compiled import CompiledTask, write_scaled
+from hcwgym.tasks.task import OBSERVATION_LIMIT, Task, observation_scale, overrides
+
+Observation = NDArray[np.float32]
+_LOOK_AHEAD = 3.0  # times the time of a dodge
+
+
+def parts(task: Task, game: Game) -> tuple[int, int]:
+    """The length of the task's own part, and how many neighbours follow it."""
+    what = f"observed_neighbours of the task {task.name}"
+    seen = min(game.neighbours, checks.count(what, task.observed_neighbours, least=0))
+    if overrides(task, "observations"):
+        return calls.sizes(task, game)[1], seen
+    compiled = isinstance(task, CompiledTask)
+    return task.observation_size(game) if compiled else 2 * game.dimensions, seen  # type: ignore[attr-defined]
+
+
+def is_scaled_state(task: Task) -> bool:
+    """Whether the task's own part is the scaled state relative to Player 2."""
+    kernel = getattr(type(task), "observe", None) if isinstance(task, CompiledTask) else None
+    return kernel in (None, CompiledTask.observe) and not overrides(task, "observations")
+
+
+def scale(task: object, game: Game) -> Floats:
+    """What to multiply an observation by for SI units. A task's own numbers get ones."""
+    found, one = tasks.resolve(task), observation_scale(game)
+    own, seen = parts(found, game)
+    head = one if is_scaled_state(found) else np.ones(own)
+    queue = np.full(game.delay * game.dimensions, game.max_thrust)
+    return np.concatenate([head, np.tile(one, seen), queue])
+
+
+def spaces(task: object, game: Game) -> tuple[Box, Box]:
+    """The observation space and the action space of one env."""
+    found = tasks.resolve(task)
+    high = np.full(len(scale(found, game)), OBSERVATION_LIMIT, np.float32)
+    if overrides(found, "observations"):  # they are passed on as they are
+        high[: parts(found, game)[0]] = calls.LARGEST_OBSERVATION
+    return Box(-high, high), Box(-1.0, 1.0, (game.dimensions,))
+
+
+@inline
+def _slack(rules: Record, state: State) -> float:
+    """The closest approach in a straight line, plus up to a radius for being far in the future."""
+    position, velocity = state
+    horizon = _LOOK_AHEAD * rules.time_scale
+    time = -vec.dot(position, velocity) / max(vec.dot(velocity, velocity), 1e-300)
+    time = min(max(time, 0.0), horizon)
+    return vec.norm(vec.add(position, velocity, time)) + rules.keep_out * time / horizon
+
+
+@kernel
+def append(
+    packed: Records,
+    steps: Steps,
+    estimates: Floats,
+    queues: Floats,
+    own: int,
+    seen: int,
+    slacks: Floats,
+    obs: Observation,
+) -> None:
+    """Write what follows the task's `own` numbers. `slacks` has room for one env's neighbours."""
+    rules = packed[0]
+    dimensions = rules.dimensions
+    for row in range(len(steps)):
+        if steps[row] == OVER:
+            continue
+        for index in range(rules.neighbours if seen else 0):
+            slacks[index] = _slack(rules, vec.get_state(estimates[row], 1 + index, dimensions))
+        for place in range(seen):
+            first = 0
+            for index in range(rules.neighbours):
+                first = index if slacks[index] < slacks[first] else first
+            slacks[first] = math.inf
+            state = vec.get_state(estimates[row], 1 + first, dimensions)
+            write_scaled(rules, state, obs[row, own:], place)
+        for place in range(rules.delay):
+            share = vec.scale(vec.get(queues[row, place], 0, dimensions), 1.0 / rules.max_thrust)
+            vec.put(obs[row, own:], 2 * seen + place, dimensions, share)

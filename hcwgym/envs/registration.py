@@ -1,0 +1,62 @@
+"""Gymnasium's ids for tasks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
+
+from hcwgym import tasks
+from hcwgym.core import checks
+
+_registered: dict[str, EnvSpec] = {}
+_listeners: list[Callable[[EnvSpec], None]] = []
+
+
+def register(task: object, id: str | None = None) -> str:
+    """Give a task an id for `gym.make` and `gym.make_vec`, and return the id.
+
+    Args:
+        task: A subclass of `Task`, an instance, or "file.py:Class".
+        id: By default "hcwgym/<Name>-v0". Once `shields` is imported, the same id with "Shielded"
+            before its name gives the env under the shield.
+    """
+    found, name = tasks.resolve(task), tasks.task_name(task)
+    id = f"hcwgym/{found.name}-v0" if id is None else id
+    if not isinstance(id, str):
+        raise TypeError(f'id must be such as "mine/Dock-v0", got {id!r}.')
+    if id in _registered and _registered[id].kwargs["task"] in tasks.TASKS:
+        raise ValueError(f'{id} is a built-in task. Pass another id, such as "mine/Dock-v0".')
+    gym.register(id, **_entry(found, name if name in tasks.TASKS else tasks.Named.of(id, found)))
+    _registered[id] = gym.registry[id]
+    for listener in _listeners:
+        listener(_registered[id])
+    return id
+
+
+def on_register(listener: Callable[[EnvSpec], None]) -> None:
+    """Call `listener` with the spec of each task that has an id, now or later."""
+    _listeners.append(listener)
+    for each in _registered.values():
+        listener(each)
+
+
+def spec(task: object) -> EnvSpec:
+    """What `gym.make` and `gym.make_vec` take for any task, with an id or without."""
+    name = tasks.task_name(task)
+    for key in name, f"hcwgym/{name}-v0":
+        if key in _registered:
+            return _registered[key]
+    found = tasks.resolve(name)
+    word = "".join(letter for letter in found.name if letter.isalnum()) or "Task"
+    return EnvSpec(f"hcwgym/{word}-v0", **_entry(found, name))
+
+
+def _entry(task: tasks.Task, name: str) -> dict[str, Any]:
+    length = checks.count(f"max_episode_steps of the task {task.name}", task.max_episode_steps)
+    return {
+        "entry_point": "hcwgym.envs.single:HCWEnv",
+        "vector_entry_point": "hcwgym.envs.vector:HCWVectorEnv",
+        "max_episode_steps": length,
+        "kwargs": {"task": name},
+    }

@@ -1,0 +1,108 @@
+"""The built-in tasks, and how any task is found by its name."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from hcwgym.core import checks, loading
+from hcwgym.core.checks import Floats
+from hcwgym.game import Game
+from hcwgym.tasks.compiled import CompiledTask
+from hcwgym.tasks.conjunction import Conjunction
+from hcwgym.tasks.inspection import Inspect
+from hcwgym.tasks.station_keep import StationKeep
+from hcwgym.tasks.task import AREA, SLOT, STEPS, Task, observation_scale, overrides
+from hcwgym.tasks.transfer import Transfer
+
+__all__ = ["AREA", "SLOT", "STEPS", "TASKS", "Task", "observation_scale", "resolve", "task_name"]
+
+TASKS: dict[str, Task] = {
+    task.name: task()
+    for task in (
+        StationKeep,
+        Conjunction,
+        Transfer,
+        Inspect,
+    )
+}
+
+
+class Named(str):
+    """The name of a task that is given as an object. JSON keeps the name, and a pickle the task."""
+
+    task: Task
+
+    @classmethod
+    def of(cls, name: str, task: Task) -> "Named":
+        named = cls(name)
+        named.task = task
+        return named
+
+
+def task_name(task: object) -> str:
+    """The name to store for `task`, which `resolve` takes.
+
+    That is a built-in's name, a registered id, "module:Class", or "file.py:Class" with the whole
+    path. No file is read.
+    """
+    if isinstance(task, Named):
+        return task
+    if isinstance(task, str):
+        return _spelt(task)
+    found = resolve(task)
+    kind = type(found)
+    if kind is type(TASKS.get(found.name)) and not vars(found):
+        return found.name
+    return Named.of(loading.name_of(kind), found)
+
+
+def resolve(task: object) -> Task:
+    """The task that a name, an env id, "file.py:Class", a class or an instance means."""
+    found: Any = task
+    if isinstance(task, str):
+        name = task_name(task)
+        if isinstance(name, Named):
+            return name.task
+        if name in TASKS:
+            return TASKS[name]
+        found = loading.function(name)
+    if isinstance(found, type) and issubclass(found, Task):
+        try:
+            found = found()
+        except Exception as error:  # the user's class can raise anything
+            raise ValueError(
+                f"The task {found.name} could not be made with no arguments: {error!r}. "
+                "Give its arguments defaults, or pass an instance."
+            ) from error
+    if not isinstance(found, Task):
+        raise TypeError(
+            f"task must be a name, or a subclass of hcwgym.Task or an instance of one, got "
+            f"{found!r}. The built-in tasks are {', '.join(TASKS)}."
+        )
+    for method in () if isinstance(found, CompiledTask) else ("starts", "rewards"):
+        if not overrides(found, method):
+            raise TypeError(f"The task {found.name} needs a method `{method}`. See hcwgym.Task.")
+    return found
+
+
+def slot(task: object, game: Game) -> Floats:
+    """The position of the task's slot, m."""
+    found = resolve(task)
+    what = f"The slot of the task {found.name}"
+    return checks.shaped(what, found.slot_position(game), (game.dimensions,))
+
+
+def _spelt(name: str) -> str:
+    for key in name, f"hcwgym/{name}-v0":
+        registered = gym.registry[key].kwargs.get("task") if key in gym.registry else None
+        if isinstance(registered, Named):
+            return registered
+        if registered not in (None, name):
+            return task_name(registered)
+    if loading.is_function(name):
+        return loading.canonical("task", name, ())
+    loading.refuse_bare_file("task", name)
+    try:
+        return checks.choice("task", name.removeprefix("hcwgym/").removesuffix("-v0"), TASKS)
+    except ValueError as error:
+        raise ValueError(f"{error} For one of your own, give file.py:Class.") from None

@@ -1,0 +1,13 @@
+"""Hold the slot."""
+
+from hcwgym.core.jit import Record, inline
+from hcwgym.physics.vectors import State
+from hcwgym.tasks.goal import GoalTask, near_rest
+from hcwgym.tasks.task import SLOT
+
+
+class StationKeep(GoalTask):
+    @staticmethod
+    @inline
+    def draw(task: Record, craft: Record) -> State:
+        return near_rest(task, craft, SLOT)
