@@ -46,3 +46,11 @@ def parallel_env(
     from hcwgym.envs.parallel import HCWParallelEnv  # PettingZoo is an extra
 
     return HCWParallelEnv(task, wrapper, **settings)
+
+
+def __getattr__(name: str) -> _Any:
+    if name != "agents":  # imported on first use: the env does not need it
+        raise AttributeError(f"module 'hcwgym' has no attribute {name!r}")
+    import importlib
+
+    return importlib.import_module("hcwgym.agents")

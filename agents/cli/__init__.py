@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 import hcwgym
 
@@ -35,7 +36,23 @@ _EXTRAS = {
 # 1 is left for a command that ran and has bad news, such as an attack that found an entry.
 _ERROR, _INTERRUPTED = 2, 130
 
+
+def _with_bare_flags(base: Any) -> Any:
+    """The class of a command whose help shows no `<bool>` beside flags that take no value."""
+
+    class Command(base):
+        def get_params(self, context: Any) -> list[Any]:
+            parameters = super().get_params(context)
+            for parameter in parameters:
+                if getattr(parameter, "is_flag", False):
+                    parameter.metavar = ""
+            return parameters
+
+    return Command
+
+
 app = typer.Typer(
+    cls=_with_bare_flags(TyperGroup),
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -59,7 +76,9 @@ def _root(
 
 
 for _name in COMMANDS:
-    app.command(_name)(getattr(importlib.import_module(f"agents.cli.{_name}"), _name))
+    _function = getattr(importlib.import_module(f"{__name__}.{_name}"), _name)
+    _class = _with_bare_flags(getattr(_function, "command_class", TyperCommand))
+    app.command(_name, cls=_class)(_function)
 
 
 def main(args: Sequence[str] | None = None) -> None:
