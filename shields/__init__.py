@@ -10,12 +10,13 @@ from shields.control.choice import Source
 from shields.reach import Grid, ValueGrid, solve
 from shields.reach.capture import CaptureSet
 from shields.shield import Decision, Shield
-from shields.wrappers import ShieldWrapper, VectorShieldWrapper
+from shields.wrappers import FilterWrapper, ShieldWrapper, VectorShieldWrapper
 
 __all__ = [
     "Box",
     "CaptureSet",
     "Decision",
+    "FilterWrapper",
     "Grid",
     "Mode",
     "Shield",

@@ -1,180 +1,241 @@
-"""The shield round an env, or round a native vector env."""
+"""A shield or any other safety filter round an env, or round a vector env."""
 
-from abc import ABC, abstractmethod
+import dataclasses
+import os
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
 
 from hcwgym.core import checks
-from hcwgym.core.checks import Floats
 from hcwgym.envs.single import HCWEnv
 from hcwgym.envs.vector import HCWVectorEnv
-from hcwgym.envs.world import World
+from shields import filters
 from shields.box import Box
-from shields.control.supervisor import VERDICT, Supervisor
-from shields.shield import MODES, SETTINGS, SOURCES, Shield
+from shields.chain import Chain, Info
+from shields.filters.shielded import Supervised
+from shields.penalties import PENALTIES, Penalties
+from shields.settings import SETTINGS, ShieldSettings
+from shields.shield import Shield
+from shields.stages import FilterStage, ShieldStage, Stage
 
-Info = dict[str, Any]
-
-
-class _Guard(ABC):
-    """Filters actions inside the env, so it sees them after every wrapper has had its turn."""
-
-    def __init__(self, shield: Shield, core: HCWEnv | HCWVectorEnv, penalty: float) -> None:
-        self.core, self.supervisor = core, Supervisor(shield, core.world.count)
-        self.penalty = checks.number("penalty", penalty, zero=True)
-        self.proposed = np.zeros((core.world.count, core.world.dimensions))
-        self.fine: Any = 0.0  # the penalties of the steps in one call
-        self.undo: tuple[Any, ...] | None = None  # set from a decision until its step is flown
-
-    def run(self, call: Any, *args: Any, **options: Any) -> Any:
-        """Call the wrapped env with the shield in place."""
-        self.core.guard, self.fine, self.undo = self, 0.0, None
-        try:
-            result = call(*args, **options)
-        except BaseException:
-            self._recall()
-            raise
-        finally:
-            self.core.guard = None
-        self.supervisor.warn()  # only now, since a warning can be set to raise
-        return result
-
-    def _recall(self) -> None:
-        """After an error, keep no escape from a decision that may not have been flown."""
-        if self.undo and np.array_equal(self.undo[0], self.core.world.steps):
-            self.supervisor.memory[:], self.supervisor.alarms[:] = self.undo[1:]
-        elif self.undo is not None:
-            self.supervisor.reset()
-
-    def before(self, world: World, actions: Floats) -> None:
-        supervisor, self.proposed, self.undo = self.supervisor, actions.copy(), ()
-        if world.calls_back:  # the user's adversary may yet raise, and the env then rolls back
-            self.undo = world.steps.copy(), supervisor.memory.copy(), supervisor.alarms.copy()
-        supervisor.decide(world.steps, world.estimates(), actions, world.game.max_thrust)
-        if self.penalty:
-            self.fine = self.fine + self.penalty * self.supervisor.verdicts["intervened"]
-
-    def after(self, world: World) -> Info:
-        self.undo = None
-        self.supervisor.review(world.steps, world.estimates())
-        return self._info(world)
-
-    @abstractmethod
-    def _info(self, world: World) -> Info:
-        """The verdicts, as keys of `info`."""
+OF_A_WRAPPER = (*PENALTIES, "enums")
+OF_A_SHIELD_WRAPPER = (*SETTINGS, "dynamics", *OF_A_WRAPPER)
 
 
-class _SingleGuard(_Guard):
-    def _info(self, world: World) -> Info:
-        intervened, certified, unexpected, mode, source, escape_mode, value = (
-            self.supervisor.verdicts.item()
-        )
-        return {
-            "intervened": intervened,
-            "mode": MODES[mode],
-            "value": value,
-            "certified": certified,
-            "unexpected": unexpected,
-            "source": SOURCES[source],
-            "escape_mode": escape_mode,
-            "proposed_action": self.proposed[0] if world.steps[0] else np.zeros(world.dimensions),
-        }
+class _Staged:
+    """A wrapper that adds one stage to the chain of its env."""
+
+    env: Any
+
+    def _join(self, stage: Stage, settings: dict[str, Any]) -> None:
+        inner = [layer for layer in layers(self.env) if isinstance(layer, _Staged)]
+        enums = checks.flag("enums", settings.get("enums", True))
+        enums &= all(layer._chain.enums for layer in inner)
+        stages = [stage, *(layer._stage for layer in inner)]
+        self._stage: Stage = stage
+        self._chain: Chain = Chain(self.env.unwrapped, stages, enums)
+
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> Any:
+        return self._chain.run(self.env.reset, seed=seed, options=options)
+
+    def step(self, action: Any) -> Any:
+        stage, chain = self._stage, self._chain
+        if stage.penalties is None:
+            return chain.run(self.env.step, action)
+        stage.owed = 0.0
+        obs, reward, *rest = chain.run(self.env.step, action)
+        return obs, reward - (float(np.sum(stage.owed)) if chain.single else stage.owed), *rest
 
 
-class _VectorGuard(_Guard):
-    def _info(self, world: World) -> Info:
-        # numpy copies bytes ten times as fast as records.
-        verdicts = np.ndarray(world.count, VERDICT, self.supervisor.verdicts.view(np.uint8).copy())
-        info = {name: verdicts[name] for name in VERDICT.names or ()}
-        info["proposed_action"] = self.proposed
-        if np.count_nonzero(world.steps) < world.count:  # a reset proposes nothing
-            info["proposed_action"] = np.where(world.steps[:, None] > 0, self.proposed, 0.0)
-        return info
+class Forwarding(VectorWrapper):
+    """Gymnasium's vector wrappers hide `call`, `get_attr` and `set_attr`, which trainers use."""
+
+    def call(self, name: str, *args: Any, **options: Any) -> tuple[Any, ...]:
+        """What each env gives for the method or attribute `name`."""
+        if name == "shield" and hasattr(self, name):
+            return (getattr(self, name),) * self.num_envs
+        return self._below("call")(name, *args, **options)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        if name in ("shield", *SETTINGS, *OF_A_WRAPPER):
+            raise ValueError(f"{name} is fixed when the wrapper is made. Wrap the bare env anew.")
+        self._below("set_attr")(name, values)
+
+    @property
+    def autoreset_mode(self) -> Any:
+        return self.metadata["autoreset_mode"]
+
+    def _below(self, name: str) -> Any:
+        return next(getattr(layer, name) for layer in layers(self.env) if hasattr(layer, name))
 
 
-def _fit(env: Any, shield: Shield | None, settings: dict[str, Any]) -> Shield:
-    """The shield for `env`: the one that was given, if it fits, or a new one."""
-    layer, core = env, env.unwrapped
-    while layer is not core:
-        if isinstance(layer, ShieldWrapper | VectorShieldWrapper):
-            raise ValueError("This env has a shield already. Wrap the bare env, once.")
-        layer = layer.env
-    checks.no_unknown("shield setting", settings.keys() - SETTINGS, (*SETTINGS, "penalty"))
-    dynamics = core.world.settings.dynamics
+class ShieldWrapper(_Staged, gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Shields an hcwgym env. docs/shield.md lists what it adds to `info`.
+
+    Args:
+        env: The env, under any wrappers. The shield checks the action that reaches the env itself,
+            so it stands behind any `FilterWrapper`, whether that is inside it or outside.
+        shield: A `Shield` for the env's game, or a table of its settings. Envs may share one:
+            each has its own memory.
+        settings: The penalties, `penalty` and `correction_penalty`. `enums=False` gives `mode`
+            and `source` as integers, which Gymnasium's sync vector env batches as numbers.
+            And, in place of `shield`, the keyword arguments of `Shield`.
+    """
+
+    def __init__(self, env: gym.Env, shield: Any = None, **settings: Any) -> None:
+        if not isinstance(getattr(env, "unwrapped", None), HCWEnv):
+            fix = "use VectorShieldWrapper" if isinstance(env, VectorEnv) else "see gym.make"
+            raise TypeError(f"ShieldWrapper needs one hcwgym env, got {env!r}: {fix}.")
+        stage = _shield_stage(env, shield, settings)
+        # Gymnasium compares this with a stored spec, and those hold a penalty even at zero.
+        arguments = plain({"shield": shield, "penalty": 0.0} | settings)
+        gym.utils.RecordConstructorArgs.__init__(self, **arguments)
+        gym.Wrapper.__init__(self, env)
+        self.shield = stage.shield
+        self._join(stage, settings)
+
+
+class VectorShieldWrapper(_Staged, Forwarding):
+    """Shields the native vector env from `gym.make_vec`. The arguments are `ShieldWrapper`'s."""
+
+    def __init__(self, env: VectorEnv, shield: Any = None, **settings: Any) -> None:
+        if not isinstance(getattr(env, "unwrapped", None), HCWVectorEnv):
+            raise TypeError(
+                f"VectorShieldWrapper needs hcwgym's native vector env, got {env!r}. Use "
+                "gym.make_vec with no vectorization_mode, or put a ShieldWrapper on each env."
+            )
+        Forwarding.__init__(self, env)
+        stage = _shield_stage(env, shield, settings)
+        self.shield = stage.shield
+        self._join(stage, settings)
+
+
+class FilterWrapper(_Staged, gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Puts a safety filter on an hcwgym env, single or vector. See docs/filters.md.
+
+    Args:
+        env: The env, under any wrappers. If it has a shield, that stands behind the filter.
+        make: A function or class that takes the game and returns one env's filter, which takes a
+            state and a control in m/s², and returns a control. Or "file.py:make", or one of
+            `shields.filters.NAMES`.
+        settings: `penalty`, `correction_penalty` and `enums` as for `ShieldWrapper`. The
+            penalties are for this filter's overrides. Any other setting goes to `make`.
+    """
+
+    def __new__(cls, env: Any = None, *args: Any, **settings: Any) -> Any:
+        if not isinstance(env, VectorEnv):
+            return super().__new__(cls)
+        core = env.unwrapped
+        if not isinstance(core, SyncVectorEnv):
+            return VectorFilterWrapper(env, *args, **settings)
+        core.envs = [cls(each, *args, **settings) for each in core.envs]
+        return env
+
+    def __init__(self, env: Any, make: Any, **settings: Any) -> None:
+        if not isinstance(getattr(env, "unwrapped", None), HCWEnv):
+            raise TypeError(f"FilterWrapper needs an hcwgym env, got {env!r}: see gym.make.")
+        arguments = plain({"make": filters.canonical(make)} | settings)
+        gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **arguments)
+        gym.Wrapper.__init__(self, env)
+        self._join(_filter_stage(env, make, settings), settings)
+
+
+class VectorFilterWrapper(_Staged, Forwarding):
+    """What `FilterWrapper` gives for the native vector env."""
+
+    def __init__(self, env: VectorEnv, make: Any, **settings: Any) -> None:
+        if not isinstance(env.unwrapped, HCWVectorEnv):
+            raise TypeError(
+                f"FilterWrapper cannot reach the envs inside {env!r}. Put it on each one: "
+                "gym.make_vec(..., wrappers=[lambda env: FilterWrapper(env, make)])."
+            )
+        Forwarding.__init__(self, env)
+        self._join(_filter_stage(env, make, settings), settings)
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """`env`, and each env that it wraps."""
+    while env is not env.unwrapped:
+        yield env
+        env = env.env
+    yield env
+
+
+def shield_stage_of(env: Any) -> ShieldStage | None:
+    """The stage of the shield that `env` has already, if any."""
+    stages = (layer._stage for layer in layers(env) if isinstance(layer, _Staged))
+    return next((each for each in stages if isinstance(each, ShieldStage) and each.behind), None)
+
+
+def plain(value: Any) -> Any:
+    """A setting as JSON would give it back, as far as it has such a form."""
+    if isinstance(value, ShieldSettings | Box):
+        value = {item.name: getattr(value, item.name) for item in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _take_penalties(settings: dict[str, Any]) -> tuple[Penalties, dict[str, Any]]:
+    """The penalties, and the settings that are not the wrapper's."""
+    penalties = Penalties(**{name: settings[name] for name in PENALTIES if name in settings})
+    return penalties, {name: settings[name] for name in settings if name not in OF_A_WRAPPER}
+
+
+def _filter_stage(env: Any, make: Any, settings: dict[str, Any]) -> Stage:
+    world, (penalties, settings) = env.unwrapped.world, _take_penalties(settings)
+    if isinstance(make, Shield):
+        _check_fits(make, world)
+    batch = filters.build(make, world.game, world.count, world.settings.dynamics, **settings)
+    if isinstance(made := batch.filters[0], Supervised):  # so that `info` gets its verdicts
+        return ShieldStage(made.shield, world.count, penalties, behind=False)
+    return FilterStage(batch, penalties)
+
+
+def _shield_stage(env: Any, shield: Any, settings: dict[str, Any]) -> ShieldStage:
+    """The stage of the shield that was given, if it fits `env`, or of a new one."""
+    if shield_stage_of(env) is not None:
+        raise ValueError("This env has a shield already. Wrap the bare env, once.")
+    if isinstance(shield, Mapping | ShieldSettings):
+        shield, settings = None, plain(shield) | settings
+    unknown = [name for name in settings if name not in OF_A_SHIELD_WRAPPER]
+    checks.no_unknown("shield setting", unknown, OF_A_SHIELD_WRAPPER)
+    core, (penalties, settings) = env.unwrapped, _take_penalties(settings)
     if shield is None:
         if settings.get("recovery_box") is None:
-            settings = settings | {"recovery_box": Box.around(core.slot, core.game)}
-        shield = Shield(core.game, **{"dynamics": dynamics} | settings)
+            settings["recovery_box"] = Box.around(core.slot, core.game)
+        shield = Shield(core.game, **{"dynamics": core.world.settings.dynamics} | settings)
     elif not isinstance(shield, Shield):
         raise TypeError(f"shield must be a shields.Shield, got {shield!r}. Name other settings.")
     elif settings:
         raise ValueError(f"Pass {', '.join(settings)} to the Shield itself, or leave shield out.")
-    ours = vars(shield.game) | {"dynamics": shield._tables.design.dynamics}
-    theirs = vars(core.game) | {"dynamics": dynamics}
+    _check_fits(shield, core.world)
+    if shield.settings.certify and shield.range < (
+        area := core.world.task.operating_radius(core.game)
+    ):
+        warnings.warn(
+            f"The shield's guarantee reaches {shield.range:,.0f} m from Player 2, and the task's "
+            f"operating area {area:,.0f} m. A craft that drifts out of range is not covered: "
+            'watch info["certified"].',
+            stacklevel=3,
+        )
+    return ShieldStage(shield, core.world.count, penalties, behind=True)
+
+
+def _check_fits(shield: Shield, world: Any) -> None:
+    ours = vars(shield.game) | {"dynamics": shield.dynamics}
+    theirs = vars(world.game) | {"dynamics": world.settings.dynamics}
     for name in [name for name in ours if ours[name] != theirs[name]]:
         raise ValueError(
             f"The shield is for another game: it has {name}={ours[name]!r} where the env has "
             f"{theirs[name]!r}. Leave shield out, and the wrapper builds one for the env's game."
         )
-    return shield
-
-
-class ShieldWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Shields an hcwgym env. docs/shield.md lists what it adds to `info`.
-
-    Args:
-        env: The env, under any wrappers. The shield checks the action that reaches the env itself.
-        shield: A `Shield` for the env's game. Envs may share one: each has its own memory.
-        penalty: Subtracted from the reward for each intervention.
-        settings: In place of `shield`, the keyword arguments of `Shield`.
-    """
-
-    def __init__(
-        self, env: gym.Env, shield: Shield | None = None, *, penalty: float = 0.0, **settings: Any
-    ) -> None:
-        core = getattr(env, "unwrapped", None)
-        if not isinstance(core, HCWEnv):
-            fix = "use VectorShieldWrapper" if isinstance(env, VectorEnv) else "see gym.make"
-            raise TypeError(f"ShieldWrapper needs one hcwgym env, got {env!r}: {fix}.")
-        gym.utils.RecordConstructorArgs.__init__(self, shield=shield, penalty=penalty, **settings)
-        gym.Wrapper.__init__(self, env)
-        self.shield = _fit(env, shield, settings)
-        self._guard = _SingleGuard(self.shield, core, penalty)
-
-    def reset(self, *, seed: int | None = None, options: Info | None = None) -> Any:
-        return self._guard.run(self.env.reset, seed=seed, options=options)
-
-    def step(self, action: Any) -> Any:
-        guard = self._guard
-        result = guard.run(self.env.step, action)
-        if guard.penalty:
-            return result[0], result[1] - float(np.sum(guard.fine)), *result[2:]
-        return result
-
-
-class VectorShieldWrapper(VectorWrapper):
-    """Shields the native vector env from `gym.make_vec`. The arguments are `ShieldWrapper`'s."""
-
-    def __init__(
-        self, env: VectorEnv, shield: Shield | None = None, *, penalty: float = 0.0, **settings: Any
-    ) -> None:
-        core = getattr(env, "unwrapped", None)
-        if not isinstance(core, HCWVectorEnv):
-            raise TypeError(
-                f"VectorShieldWrapper needs hcwgym's native vector env, got {env!r}. Use "
-                "gym.make_vec with no vectorization_mode, or put a ShieldWrapper on each env."
-            )
-        super().__init__(env)
-        self.shield = _fit(env, shield, settings)
-        self._guard = _VectorGuard(self.shield, core, penalty)
-
-    def reset(self, *, seed: Any = None, options: Info | None = None) -> Any:
-        return self._guard.run(self.env.reset, seed=seed, options=options)
-
-    def step(self, actions: Any) -> Any:
-        guard = self._guard
-        result = guard.run(self.env.step, actions)
-        return (result[0], result[1] - guard.fine, *result[2:]) if guard.penalty else result

@@ -1,0 +1,150 @@
+"""Control barrier functions on braking distance, as in spacecraft run-time assurance.
+
+For each object, with range r, closing speed c and a deceleration a that can be kept up,
+
+    h = r − keep_out − buffer − max(c, 0)² / 2a
+
+The thrust is held, so the condition is the one of discrete time: h(next) ≥ (1 − gain) · h(now).
+It bounds the thrust along the line of sight, which makes one linear constraint an object.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hcwgym.core import checks
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import Record, inline, kernel
+from hcwgym.game import Game
+from hcwgym.physics import hcw
+from hcwgym.physics import vectors as vec
+from hcwgym.physics.vectors import ZERO, State, Vector, dot
+from shields.filters.projection import project
+
+_OBJECT = np.dtype(
+    [(name, "f8") for name in ("radius", "gain", "thrust", "net", "push")]
+    + [("position_error", "f8"), ("velocity_error", "f8"), ("step", "f8", hcw.FLOW_SIZE)]
+)
+_LEAST_BRAKING = 0.25  # of the net thrust, where the orbit's worst pull would leave less
+
+
+@inline
+def _sight(other: Record, state: State, blind: float, age: float) -> tuple[Vector, float, float]:
+    """The line of sight, and the least gap and range rate after `blind` seconds of unseen push.
+
+    The estimate that `state` was predicted from is `age` seconds old.
+    """
+    distance = vec.norm(state[0])
+    sight = vec.scale(state[0], 1.0 / distance) if distance > 0.0 else (1.0, 0.0, 0.0)
+    width = vec.norm1(sight)
+    slip = width * (other.velocity_error + other.push * blind)
+    drift = other.position_error + other.velocity_error * age + 0.5 * other.push * blind * blind
+    return sight, distance - other.radius - width * drift, dot(sight, state[1]) - slip
+
+
+@inline
+def _braking(other: Record, gap: float) -> float:
+    """The mean deceleration over `gap`. The orbit pulls inward by at most n²r."""
+    tide = other.step[0] ** 2
+    farthest = min(tide * (other.radius + max(gap, 0.0)), other.net)
+    return max(other.net - 0.5 * (tide * other.radius + farthest), _LEAST_BRAKING * other.net)
+
+
+@kernel
+def _constrain(
+    others: Any, states: Floats, queues: Floats, normals: Floats, bounds: Floats
+) -> None:
+    delay, dimensions = queues.shape[1:]
+    for row in range(len(states)):
+        for index in range(len(others)):
+            other, start = others[index], 2 * dimensions * index
+            step, dt = other.step, other.step[1]
+            state = (
+                vec.read(states, row, start, dimensions),
+                vec.read(states, row, start + dimensions, dimensions),
+            )
+            for queued in range(delay):
+                state = hcw.advance(step, state, vec.read(queues[row], queued, 0, dimensions))
+            _, gap, rate = _sight(other, state, delay * dt, delay * dt)
+            now = gap - min(rate, 0.0) ** 2 / (2.0 * _braking(other, gap))
+            ahead = (delay + 1) * dt
+            sight, gap, rate = _sight(other, hcw.advance(step, state, ZERO), ahead, ahead)
+            # An acceleration q along the line of sight adds q·dt to the rate and q·dt²/2 to the
+            # gap. This solves for the range rate at which the condition is just met.
+            spare, a = gap - 0.5 * rate * dt - (1.0 - other.gain) * now, _braking(other, gap)
+            least = -2.0 * spare / dt
+            if spare > 0.0:
+                least = 0.5 * a * dt - math.sqrt(0.25 * (a * dt) ** 2 + 2.0 * a * spare)
+            bounds[row, index] = (least - rate) / (dt * other.thrust)
+            for axis in range(dimensions):  # the orbit turns a thrust while it is held
+                unit = 1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2)
+                normals[row, index, axis] = (
+                    dot(sight, hcw.advance(step, (ZERO, ZERO), unit)[1]) / dt
+                )
+
+
+class Barrier:
+    """The least change of thrust that meets the barrier condition, with no adversary assumed.
+
+    It allows for the game's delay, thrust error and navigation error.
+
+    Args:
+        gain: The share of the barrier's value that one step may use up, at most 1.
+        buffer: Added to the keep-out radius, m. By default, what a held thrust can hide between
+            two samples.
+        braking: The share of the net thrust that the barrier counts on, at most 1.
+    """
+
+    batched = True
+    robust = False
+
+    def __init__(
+        self, game: Game, gain: float = 0.5, buffer: float | None = None, braking: float = 1.0
+    ) -> None:
+        for name, share in ("gain", gain), ("braking", braking):
+            if checks.number(name, share) > 1:
+                raise ValueError(f"{name} is a share and must be at most 1, got {share}.")
+        thrust, self.game = game.max_thrust, game
+        pushes = np.array([game.max_disturbance] + [game.neighbour_disturbance] * game.neighbours)
+        pushes = self.robust * pushes + game.thrust_error * thrust
+        if pushes.max() >= thrust:
+            raise ValueError(
+                f"Pushes and thrust error of {pushes.max():g} m/s² leave no braking from "
+                f"max_thrust={thrust:g}. Raise that, or lower them."
+            )
+        if buffer is None:
+            buffer = (thrust + pushes.max()) * game.dt**2 / 8
+        self.buffer = checks.number("buffer", buffer, zero=True)
+        radius, step = game.keep_out + self.buffer, hcw.flow(game.mean_motion, game.dt)
+        errors = game.position_error, game.velocity_error
+        self._others = np.array(
+            [(radius, gain, thrust, braking * (thrust - d), d, *errors, step) for d in pushes],
+            _OBJECT,
+        )
+        self.infeasible = np.zeros(0, np.bool_)
+
+    def constraints(self, states: Floats, queue: Floats | None = None) -> tuple[Floats, Floats]:
+        """`A` and `b` of `A @ control / max_thrust >= b` for each state, with a row an object."""
+        game, objects = self.game, len(self._others)
+        states = np.atleast_2d(checks.states(states, game.dimensions, objects=objects))
+        shape = len(states), game.delay, game.dimensions
+        queue = np.zeros(shape) if queue is None else checks.shaped("The queue", queue, shape)
+        normals = np.empty((len(states), objects, game.dimensions))
+        bounds = np.empty((len(states), objects))
+        _constrain(self._others, states, queue, normals, bounds)
+        return normals, bounds
+
+    def filter(self, states: Floats, controls: Floats, queue: Floats | None = None) -> Floats:
+        normals, bounds = self.constraints(states, queue)
+        limit, shape = self.game.max_thrust, (len(bounds), self.game.dimensions)
+        wanted = checks.shaped("The batch of controls", controls, shape) / limit
+        nearest, self.infeasible = wanted.copy(), np.empty(len(wanted), np.bool_)
+        project(normals, bounds, nearest, self.infeasible)
+        return np.where(nearest == wanted, controls, nearest * limit)
+
+
+class RobustBarrier(Barrier):
+    """The same, for the worst push of each object within its bound."""
+
+    robust = True

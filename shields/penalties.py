@@ -1,0 +1,37 @@
+"""What an override costs the agent. Wrappers, scenarios and the command's flags all read this."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from hcwgym.core import checks
+from hcwgym.core.checks import Floats, setting
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """Subtracted from the reward, so that an agent learns not to lean on its safety filter."""
+
+    penalty: float = setting(0.0, "Subtracted from the reward at each override.")
+    correction_penalty: float = setting(
+        0.0, "Subtracted from the reward for each unit of distance by which an action is moved."
+    )
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, checks.number(name, value, zero=True))
+
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+    def of(self, intervened: Any, proposed: Floats, issued: Floats) -> Floats:
+        """Each env's penalty. Clipping is no correction, and an action with NaN counts as zero."""
+        if not self.correction_penalty:
+            return self.penalty * intervened
+        finite = np.isfinite(proposed).all(axis=1, keepdims=True)
+        moved = np.linalg.norm(issued - np.where(finite, proposed, 0.0).clip(-1, 1), axis=1)
+        return np.where(intervened, self.penalty + self.correction_penalty * moved, 0.0)
+
+
+PENALTIES = tuple(item.name for item in fields(Penalties))
