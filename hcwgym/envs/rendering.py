@@ -11,13 +11,10 @@ from numpy.typing import NDArray
 
 from hcwgym import tasks
 from hcwgym.core.checks import Floats
+from hcwgym.envs import scene
+from hcwgym.envs.scene import AMBER, GREY, INK, MODE_COLOURS, PINK, STEP_COLOURS
 from hcwgym.game import Game
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. The plots use them too.
-MODE_COLOURS = {"nominal": "#0072B2", "evade": "#D55E00", "recover": "#009E73"}
-INK, GREY, PINK, AMBER = "#222222", "#888888", "#CC79A7", "#E69F00"
-
-_MODES = list(MODE_COLOURS.items())
 _HEIGHT, _BAND = 480, 32  # pixels: the frame, and the text above and below the scene
 _ARROW = 56  # pixels for Player 1's full thrust on one axis
 _TRAIL = 2000  # steps
@@ -34,8 +31,10 @@ def _pygame() -> Any:
 class View:
     """Keeps the episode so far, and draws the orbit plane, and in 3D the view from above."""
 
-    def __init__(self, game: Game, task: str, render_mode: str, fps: int) -> None:
-        self.game, self.task, self.render_mode, self.fps = game, task, render_mode, fps
+    def __init__(self, game: Game, task: Any, render_mode: str, fps: int) -> None:
+        task = tasks.resolve(task)
+        self.game, self.task, self.render_mode, self.fps = game, task.name, render_mode, fps
+        self.fixed_goal, self.goal_radius = task.goal_position(game), task.goal_radius(game)
         self.size = (640 if game.dimensions == 2 else 960, _HEIGHT)
         self._screen: tuple[Any, Any] | None = None  # a window and its clock
         self._dismissed = False
@@ -43,21 +42,28 @@ class View:
 
     def clear(self) -> None:
         """Forget the episode."""
-        self.trail: deque[tuple[Floats, int]] = deque(maxlen=_TRAIL)
-        self.steps, self.shielded, self.entered = -1, False, False
+        self.trail: deque[tuple[Floats, str]] = deque(maxlen=_TRAIL)
+        self.steps, self.reach = -1, _NEAREST_ZOOM * self.game.keep_out
+        self.objects, self.goal = np.zeros((1, self.game.dimensions)), self.fixed_goal
+        self.kinds: list[str] = []  # of step, that this env can show
+        self.entered: int | None = None  # the object whose keep-out the last step touched
         self.control = self.disturbance = np.zeros(self.game.dimensions)
-        self.reach = _NEAREST_ZOOM * self.game.keep_out
 
     def record(self, info: dict[str, Any]) -> None:
         """Add the `info` of a reset or a step. In "human" mode, show it too."""
-        position = np.array(info["state"][: self.game.dimensions])
-        self.trail.append((position, int(info.get("mode", 0))))
+        craft, self.objects, goal = scene.places(self.game, info["state"], info.get("goal"))
+        self.goal = self.fixed_goal if goal is None else goal
+        filtered = info.get("filter_intervened")
+        self.trail.append((craft, scene.step_kind(info.get("mode", 0), bool(filtered))))
         self.steps += 1
-        self.shielded, self.entered = "mode" in info, bool(info.get("cost", 0))
-        self.control = np.array(info.get("control", self.control))
-        self.disturbance = np.array(info.get("disturbance", self.disturbance))
+        self.kinds = [*MODE_COLOURS] * ("mode" in info) + [*STEP_COLOURS][3:] * (
+            filtered is not None
+        )
+        self.entered = int(info["nearest"]) if info["cost"] else None
+        self.control, self.disturbance = np.array(info["control"]), np.array(info["disturbance"])
         # Zoom out only, and in jumps, so that the picture holds still.
-        while np.abs(position).max() > 0.97 * self.reach and self.reach < 1e300:
+        farthest = np.abs([craft] if self.goal is None else [craft, self.goal]).max()
+        while farthest > 0.97 * self.reach and self.reach < 1e300:
             self.reach *= 1.5
         if self.render_mode == "human":
             self._show()
@@ -101,63 +107,85 @@ class View:
             pen.draw.rect(pen.surface, "#DDDDDD", area, 1)
         pen.surface.set_clip(None)
         self._draw_status(pen)
-        left = 10
-        for name, colour in (("Player 1 thrust", INK), ("Player 2 push", PINK)):
-            pen.arrow(np.array([left, height - 16]), np.array([24, 0]), colour)
-            left = pen.text(name, INK, midleft=(left + 30, height - 15)).right + 20
-        for name, colour in _MODES if self.shielded else ():
-            pen.line((left, height - 16), (left + 16, height - 16), colour, 3)
-            left = pen.text(name, INK, midleft=(left + 22, height - 15)).right + 14
+        self._draw_key(pen)
         return pen.surface
 
     def _draw_status(self, pen: "_Pen") -> None:
         status = self.task
         if self.trail:
-            position, mode = self.trail[-1]
-            status += f"     t = {self.steps * self.game.dt:g} s"
-            status += f"     range {math.hypot(*position):,.0f} m"
-            status += "     ENTRY" * self.entered
-            if self.shielded:
-                name, colour = _MODES[mode]
-                pen.text(f"shield: {name}", colour, midright=(self.size[0] - 10, 17))
+            craft, kind = self.trail[-1]
+            nearest = np.linalg.norm(self.objects - craft, axis=1).min()
+            status += f"     t = {self.steps * self.game.dt:,g} s"
+            status += f"     {'nearest' if self.game.neighbours else 'range'} {nearest:,.0f} m"
+            status += "     ENTRY" * (self.entered is not None)
+            if kind in self.kinds:
+                words = f"shield: {kind}" if kind in MODE_COLOURS else kind
+                pen.text(words, STEP_COLOURS[kind], midright=(self.size[0] - 10, 17))
         pen.text(status, INK, midleft=(10, 17))
+
+    def _draw_key(self, pen: "_Pen") -> None:
+        """Every name stands here, under the scene, where no trail can run through it."""
+        left, row = 10, _HEIGHT - 23
+        discs = [("keep-out of Player 2", scene.PLAYER_2_FILL, GREY)]
+        discs += [("of a neighbour", scene.NEIGHBOUR_FILL, GREY)] * bool(self.game.neighbours)
+        discs += [("goal", scene.GOAL_FILL, AMBER)] * (self.goal is not None)
+        for name, fill, edge in discs:
+            pen.disc(np.array([left + 8, row]), 6, fill, edge)
+            left = pen.text(name, INK, midleft=(left + 22, row)).right + 14
+        left, row = 10, _HEIGHT - 8
+        for name, colour in (("Player 1 thrust", INK), ("Player 2 push", PINK)):
+            pen.arrow(np.array([left, row]), np.array([17, 0]), colour)
+            left = pen.text(name, INK, midleft=(left + 22, row)).right + 14
+        for name in self.kinds:
+            pen.line((left, row), (left + 16, row), STEP_COLOURS[name], 3)
+            left = pen.text(name.split()[0], INK, midleft=(left + 22, row)).right + 14
 
     def _draw_scene(self, pen: "_Pen", area: tuple[int, int, int, int], up: int) -> None:
         """One panel: x to the right, and the axis `up` upward."""
         left, top, width, height = area
-        game, task = self.game, tasks.TASKS[self.task]
-        centre = np.array([left + width / 2, top + height / 2])
-        per_metre, flip = height / 2 / self.reach, np.array([1, -1])
-        radius = game.keep_out * per_metre
+        half, flip = np.array([width, height]) / 2, np.array([1, -1])
+        centre, per_metre = np.array([left, top]) + half, half[1] / self.reach
+
+        def pixels(positions: Any) -> Floats:
+            return centre + np.asarray(positions)[..., [0, up]] * flip * per_metre
 
         pen.line((left, centre[1]), (left + width, centre[1]), "#EEEEEE")
         pen.line((centre[0], top), (centre[0], top + height), "#EEEEEE")
-        goal = centre + np.array([task.goal * radius, 0])
-        pen.disc(goal, task.tolerance * radius, "#FCF1D9", AMBER)
-        pen.text("goal", GREY, midtop=(goal[0], goal[1] + task.tolerance * radius + 4))
-        pen.disc(centre, radius, MODE_COLOURS["evade"] if self.entered else "#DDDDDD", GREY)
-        pen.text("keep-out", GREY, midbottom=(centre[0], centre[1] - radius - 3))
+        if self.goal is not None:
+            pen.disc(pixels(self.goal), self.goal_radius * per_metre, scene.GOAL_FILL, AMBER)
+        radius = self.game.keep_out * per_metre
+        for index, place in reversed(list(enumerate(pixels(self.objects)))):
+            fill = scene.NEIGHBOUR_FILL if index else scene.PLAYER_2_FILL
+            if (np.abs(place - centre) < half + radius / 2).all():
+                pen.disc(
+                    place, radius, MODE_COLOURS["evade"] if index == self.entered else fill, GREY
+                )
+                pen.disc(place, 2 if index else 3, *[GREY if index else INK] * 2)
+            else:  # a pointer on the edge
+                way = (place - centre) / math.hypot(*place - centre)
+                tip = centre + way / (np.abs(way) / (half - 3)).max()
+                pen.arrow(tip - 14 * way, 14 * way, GREY if index else INK)
+        if self.trail:
+            path = pixels([position for position, _ in self.trail])
+            for (_, kind), ends in zip(list(self.trail)[1:], pairwise(path.tolist()), strict=True):
+                pen.line(*ends, STEP_COLOURS[kind], 2)
+            # Both accelerations act on the relative state, so both arrows start at Player 1.
+            per_thrust = _ARROW / max(self.game.max_thrust, self.game.max_disturbance)
+            pen.arrow(path[-1], self.control[[0, up]] * flip * per_thrust, INK)
+            pen.arrow(path[-1], self.disturbance[[0, up]] * flip * per_thrust, PINK)
+        self._draw_scales(pen, area, up)
+        if self.trail:
+            pen.disc(path[-1], 6, STEP_COLOURS[self.trail[-1][1]], INK)
+
+    def _draw_scales(self, pen: "_Pen", area: tuple[int, int, int, int], up: int) -> None:
+        left, top, width, height = area
         pen.text("x, along-track", GREY, bottomright=(left + width - 8, top + height - 6))
         pen.text(("y, radial", "z, out of plane")[up - 1], GREY, topleft=(left + 8, top + 6))
-
         decade = 10 ** math.floor(math.log10(self.reach / 2))
         metres = decade * max(n for n in (1, 2, 5) if n == 1 or n * decade <= self.reach / 2)
-        start, end = left + 10, left + 10 + metres * per_metre
+        start, end = left + 10, left + 10 + metres * height / 2 / self.reach
         pen.line((start, top + height - 10), (end, top + height - 10), INK, 2)
         pen.text(f"{metres:,g} m", INK, bottomleft=(start, top + height - 14))
-
-        pen.disc(centre, 3, INK, INK)
-        if not self.trail:
-            return
-        places = np.array([position for position, _ in self.trail])[:, [0, up]]
-        pixels = (centre + places * flip * per_metre).tolist()
-        for (_, mode), (before, after) in zip(list(self.trail)[1:], pairwise(pixels), strict=True):
-            pen.line(before, after, _MODES[mode][1], 2)
-        # Both accelerations act on the relative state, so both arrows start at Player 1.
-        here, per_thrust = np.array(pixels[-1]), _ARROW / max(game.max_thrust, game.max_disturbance)
-        pen.arrow(here, self.control[[0, up]] * flip * per_thrust, INK)
-        pen.arrow(here, self.disturbance[[0, up]] * flip * per_thrust, PINK)
-        pen.disc(here, 6, _MODES[self.trail[-1][1]][1], INK)
 
 
 class _Pen:
@@ -171,7 +199,7 @@ class _Pen:
         self.surface.fill("white")
 
     def text(self, words: str, colour: str, **anchor: tuple[float, float]) -> Any:
-        image = self.font.render(words, True, colour)
+        image = self.font.render(words, True, colour, "white")  # which hides a trail beneath
         return self.surface.blit(image, image.get_rect(**anchor))
 
     def line(self, start: Any, end: Any, colour: str, width: int = 1) -> None:

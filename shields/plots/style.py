@@ -14,7 +14,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from hcwgym.core.files import atomic_write
-from hcwgym.envs.rendering import AMBER, GREY, INK, MODE_COLOURS, PINK
+from hcwgym.envs.scene import AMBER, GREY, INK, MODE_COLOURS, PINK
 
 __all__ = ["AMBER", "GREY", "INK", "MODE_COLOURS", "PINK"]
 

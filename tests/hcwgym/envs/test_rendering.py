@@ -7,7 +7,7 @@ import pytest
 
 import hcwgym
 import shields
-from hcwgym.envs.rendering import INK, MODE_COLOURS, PINK
+from hcwgym.envs.scene import GREY, INK, MODE_COLOURS, NEIGHBOUR_FILL, PINK
 
 SCENE = np.s_[33:-33]  # without the status line and the legend
 
@@ -15,6 +15,10 @@ SCENE = np.s_[33:-33]  # without the status line and the legend
 def make(dimensions=2, render_mode="rgb_array", task="Transfer", **settings):
     game = hcwgym.Game(dimensions=dimensions)
     return gym.make(f"hcwgym/{task}-v0", game=game, render_mode=render_mode, **settings)
+
+
+def make_with(**settings):
+    return gym.make("hcwgym/Transfer-v0", render_mode="rgb_array", **settings)
 
 
 def pixels(frame, colour):
@@ -116,3 +120,54 @@ def test_the_window_shows_the_frame_and_can_be_dismissed():
         shown.step([0, 0])
     assert shown.unwrapped.view._screen is None
     shown.close()
+
+
+class Errand(hcwgym.Task):
+    """A user's task, whose goal moves 100 m along-track at each step."""
+
+    def starts(self, game, rng, count):
+        return np.tile([-800.0, 400, 0, 0], (count, 1))
+
+    def rewards(self, game, states, controls):
+        return np.zeros(len(states))
+
+    def infos(self, game, states, steps):
+        return {"goal": np.outer(steps, [100.0, 0]) + np.array([0, -600])}
+
+
+def test_a_users_task_is_drawn_with_its_moving_goal():
+    env = make_with(task=Errand)
+    env.reset()
+    for _ in range(3):
+        env.step([0, 0])
+    goal = pixels(env.render()[SCENE], "#FCF1D9").mean(axis=0) - [207, 320]
+    assert goal == pytest.approx(np.array([600, 300]) * 208 / 1300, abs=1.5)
+
+
+def test_a_neighbour_is_drawn_where_it_is_and_lights_up_on_entry():
+    env = make_with(game={"neighbours": 1}, adversary="none")
+    env.reset(options={"state": [-800, 400, 0, 0, -500, -300, 0, 0]})
+    neighbour = pixels(env.render()[SCENE], NEIGHBOUR_FILL).mean(axis=0) - [207, 320]
+    assert neighbour == pytest.approx(np.array([-700, -300]) * 208 / 1300, abs=1.5)
+    env.reset(options={"state": [-800, 400, 0, 0, -150, 0, 0, 0]})
+    env.step([0, 0])
+    lit = pixels(env.render()[SCENE], MODE_COLOURS["evade"]).mean(axis=0) - [207, 320]
+    assert lit == pytest.approx(np.array([-400, -650]) * 208 / 1300, abs=3)
+
+
+def test_an_object_out_of_view_gets_a_pointer_on_the_edge():
+    env, frames = make_with(game={"neighbours": 1}), []
+    for side in (1, -1):
+        env.reset(options={"state": [0, 400, 0, 0, -side * 3e4, 400, 0, 0]})
+        frames.append(env.render()[SCENE])
+    changed = np.argwhere((frames[0] != frames[1]).any(axis=-1))
+    assert np.abs(changed - [207, 320]).max(axis=0) == pytest.approx([4, 317], abs=3)
+    assert np.abs(changed[:, 1] - 320).min() > 300
+
+
+def test_no_words_stand_where_a_trail_goes():
+    env = make()
+    env.reset(options={"state": [-800, 400, 0, 0]})
+    middle = env.render()[60:-70]
+    outside = np.hypot(*(pixels(middle, GREY) - [180, 320]).T) - 200 * 208 / 1300
+    assert (outside < 2).all()  # the only grey is the keep-out's edge

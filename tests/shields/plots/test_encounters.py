@@ -5,7 +5,7 @@ from PIL import Image, ImageSequence
 
 import hcwgym
 import shields
-from hcwgym.envs.rendering import MODE_COLOURS
+from hcwgym.envs.scene import MODE_COLOURS
 from shields import plots
 
 
