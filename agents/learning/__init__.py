@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from agents.learning.loading import load_adversary
 from agents.learning.recipe import Recipe
 from agents.learning.runs import Run
 from agents.learning.training import train
+from agents.policies.adversaries import load_adversary
 
 if TYPE_CHECKING:
     from agents.learning.vec_env import SB3VecEnv

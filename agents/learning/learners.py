@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,25 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
-from agents.learning.lagrangian import LagrangianPPO
-from agents.learning.networks import Network
+from agents.learning.actions import ActionRepeat, ActionScale
+from agents.learning.hyperparameters import HYPERPARAMETERS
+from agents.learning.lagrangian import LagrangianPPO, LagrangianSAC
+from agents.learning.multipliers import PID, Relative
 from agents.learning.recipe import Recipe
 from agents.learning.vec_env import SB3VecEnv
 from agents.learning.wrappers import Point, Recorder
+from agents.policies import zips
+from agents.policies.models import Model
+from agents.policies.networks import Network
 
-_KINDS: dict[str, Any] = {"ppo": PPO, "lagrangian": LagrangianPPO, "sac": SAC, "td3": TD3}
+_KINDS: dict[str, Any] = {
+    "ppo": PPO,
+    "lagrangian": LagrangianPPO,
+    "pid_lagrangian": LagrangianPPO,
+    "sac": SAC,
+    "sac_lagrangian": LagrangianSAC,
+    "td3": TD3,
+}
 # SB3 draws from the process's global generators, so two trainings at once would not repeat.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -44,17 +56,25 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
     settings: dict[str, Any] = dict(recipe.hyperparameters)
     widths = [settings.pop("width")] * 2
     policy: dict[str, Any] = {"net_arch": widths, "optimizer_kwargs": {"fused": True}}
-    rate = settings["learning_rate"]
-    settings["learning_rate"] = LinearSchedule(rate, 0.0, 1.0)
-    env: Any = SB3VecEnv(envs)
-    kind = _KINDS[str(recipe.learner)]
-    if issubclass(kind, PPO):
+    kind, rate = _KINDS[str(recipe.learner)], settings["learning_rate"]
+    scale, repeat = settings.pop("action_scale", 1.0), settings.pop("action_repeat", 1)
+    envs = envs if repeat == 1 else ActionRepeat(envs, repeat)
+    env: Any = SB3VecEnv(envs if scale == 1 else ActionScale(envs, scale))
+    on_policy = issubclass(kind, PPO)
+    # The rate falls to zero by the last update, which must not be the only one.
+    if recipe.steps > recipe.envs * repeat * (settings["n_steps"] if on_policy else 1):
+        settings["learning_rate"] = LinearSchedule(rate, 0.0, 1.0)
+    if on_policy:
         # Observations are of order one already. Left alone, they suit the model on its own too.
         env = VecNormalize(env, norm_obs=False, gamma=settings["gamma"])
-        policy["log_std_init"] = -0.5
-    if kind is LagrangianPPO:
-        settings["cost_limit"] = recipe.cost_limit
-    if kind is SAC:
+        policy["log_std_init"] = settings.pop("log_std_init")
+    elif settings["learning_starts"] == HYPERPARAMETERS["sac"]["learning_starts"]:
+        settings["learning_starts"] = min(settings["learning_starts"], recipe.steps // 2)
+    if "multiplier_rate" in settings:
+        settings["multiplier"] = Relative(recipe.cost_limit, settings.pop("multiplier_rate"))
+    if "kp" in settings:
+        settings["multiplier"] = PID(recipe.cost_limit, *map(settings.pop, ("kp", "ki", "kd")))
+    if issubclass(kind, SAC):
         settings["ent_coef"] = "auto_0.05"
     if kind is TD3:
         spread = np.full(env.action_space.shape, settings.pop("noise"))
@@ -70,10 +90,15 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
     return model
 
 
-def learn(model: Any, steps: int, stop: threading.Event) -> None:
-    """Train until `steps` or `stop`. A divergence gets a message in place of torch's tensors."""
+def learn(model: Any, recipe: Recipe, done: int, go_on: Callable[[], bool]) -> None:
+    """Train from env step `done` to the recipe's last, or until `go_on` says no after a step.
+
+    A divergence gets a message in place of torch's tensors.
+    """
+    repeat = _acting(recipe)[1]
+    model.num_timesteps, left = done // repeat, -(-(recipe.steps - done) // repeat)
     try:
-        model.learn(steps, callback=lambda *_: not stop.is_set())
+        model.learn(left, callback=lambda *_: go_on(), reset_num_timesteps=False)
     except ValueError as error:
         if _finite(model) and not str(error).startswith("Expected parameter"):
             raise
@@ -83,8 +108,13 @@ def learn(model: Any, steps: int, stop: threading.Event) -> None:
     raise ValueError(f"Training diverged by step {model.num_timesteps:,}. Lower learning_rate.")
 
 
+def weights(model: Any) -> torch.Tensor:
+    """A copy of every weight."""
+    return torch.nn.utils.parameters_to_vector(model.policy.parameters()).detach()
+
+
 def _finite(model: Any) -> bool:
-    return all(weights.isfinite().all() for weights in model.policy.parameters())
+    return bool(weights(model).isfinite().all())
 
 
 @contextmanager
@@ -114,14 +144,15 @@ def _sharpen(model: Any) -> None:
     The reward changes within a tenth of their range. From SB3's nearly linear start, most of the
     training goes into growing these weights.
     """
-    size = model.observation_space.shape[0]
-    nets = [model.policy, *([model.cost_critic] if isinstance(model, LagrangianPPO) else [])]
+    nets = [model.policy, *([model.cost_critic] if hasattr(model, "cost_critic") else [])]
     with torch.no_grad():
-        for layer in torch.nn.Sequential(*nets).modules():
-            if isinstance(layer, torch.nn.Linear) and layer.in_features in (size, size * 3 // 2):
-                layer.weight *= 4
+        for stack in torch.nn.ModuleList(nets).modules():
+            if isinstance(stack, torch.nn.Sequential) and len(stack):
+                layer: Any = stack[0]
+                # Many inputs add up, so each is made less steep.
+                layer.weight *= 4 * min(1.0, (9 / layer.in_features) ** 0.5)
                 layer.bias.normal_()
-    for name in ("actor", "critic"):
+    for name in ("actor", "critic", "cost_critic"):
         if hasattr(model, f"{name}_target"):
             getattr(model, f"{name}_target").load_state_dict(getattr(model, name).state_dict())
 
@@ -136,7 +167,7 @@ def _keep_unsaturated(layer: Any, inputs: Any, outputs: torch.Tensor) -> None:
         outputs.register_hook(lambda gradient: gradient + 0.02 * excess / len(excess))
 
 
-def network(model: Any, player: int) -> Network:
+def network(model: Any, recipe: Recipe, player: int) -> Network:
     """The model's deterministic policy."""
     functions = "relu", "tanh"
     if isinstance(model, PPO):
@@ -149,7 +180,14 @@ def network(model: Any, player: int) -> Network:
         for layer in torch.nn.Sequential(*parts).modules()
         if isinstance(layer, torch.nn.Linear)
     )
-    return Network(layers, *functions, player)
+    scale, repeat = _acting(recipe)
+    last = layers[-1][0] * np.float32(scale), layers[-1][1] * np.float32(scale)
+    return Network((*layers[:-1], last), *functions, player, repeat)
+
+
+def _acting(recipe: Recipe) -> tuple[float, int]:
+    given = recipe.hyperparameters
+    return given.get("action_scale", 1.0), int(given.get("action_repeat", 1))
 
 
 def reward_scale(model: Any) -> float:
@@ -164,3 +202,8 @@ def save(model: Any, path: Path) -> None:
     SB3 would take its own n-step buffer for a custom one on loading, and warn.
     """
     model.save(path, exclude=["_last_original_obs", "replay_buffer_class"])
+
+
+def annotate(path: Path, recipe: Recipe) -> None:
+    """Say in a saved model how its actions reached the env."""
+    zips.annotate(path, Model(None, [], {}, *_acting(recipe)))

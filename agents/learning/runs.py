@@ -4,9 +4,10 @@ import json
 import os
 import platform
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from fnmatch import fnmatch
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -15,16 +16,23 @@ from filelock import FileLock, Timeout
 
 import hcwgym
 from agents.evaluation.spreadsheet import write_csv
-from agents.learning.networks import Network
 from agents.learning.recipe import Recipe
-from agents.learning.wrappers import COLUMNS, Point
+from agents.learning.wrappers import Point
+from agents.policies.files import FORMAT, MODEL, POLICIES, POLICY, RECORD, VERSION
+from agents.policies.files import read_json as read_json
+from agents.policies.files import read_record as read_record
+from agents.policies.networks import Network
+from agents.policies.zips import STATISTICS
 from agents.scenario import Scenario
-from hcwgym import tasks
 from hcwgym.core.files import write_text
+from hcwgym.envs import observations
+from hcwgym.tasks import observation_scale
 
-FORMAT, VERSION = "hcwgym run", 1
-RECORD, POLICY, MODEL, CURVE = "run.json", "policy.npz", "model.zip", "progress.csv"
-LOGS = "tensorboard"
+Writer = Callable[[Path], None]
+
+CURVE, LOGS = "progress.csv", "tensorboard"
+RIVAL = "player2-{}.npz"
+FILES = (*POLICIES, STATISTICS, CURVE, RECORD)
 _LOCK, _DRAFT = ".lock", ".draft"
 _PACKAGES = ("gymnasium", "numpy", "numba", "stable-baselines3", "torch")
 
@@ -37,7 +45,9 @@ class Run:
         policy: What was learned: a `Network`, or whatever a user's learner returned.
         curve: Return, cost and interventions during training, as in `progress.csv`.
         against: The frozen policy, if it was Player 2 that learned.
-        interrupted: Whether Ctrl-C cut it short.
+        interrupted: Whether it stopped before its last step, and can be resumed.
+        rivals: The Player 2 of each round.
+        changed: False if the training is known to have changed no weight.
     """
 
     scenario: Scenario
@@ -48,9 +58,14 @@ class Run:
     against: str | None = None
     interrupted: bool = False
     reward_scale: float = 1.0
+    rivals: tuple[Network, ...] = field(default=(), repr=False)
+    changed: bool = True
 
     def to_dict(self) -> dict[str, Any]:
         """The contents of `run.json`."""
+        scale = observations.scale(self.scenario.task, self.scenario.game)
+        if self.against is not None:
+            scale = observation_scale(self.scenario.game)
         return {
             "format": FORMAT,
             "version": VERSION,
@@ -58,7 +73,7 @@ class Run:
             "recipe": self.recipe.to_dict(),
             "against": self.against,
             "normalisation": {
-                "observation_scale": tasks.observation_scale(self.scenario.game).tolist(),
+                "observation_scale": scale.tolist(),
                 "reward_scale": self.reward_scale,
             },
             "interrupted": self.interrupted,
@@ -79,32 +94,6 @@ def versions() -> dict[str, str]:
 
 def write_json(path: Path, data: Any) -> None:
     write_text(path, json.dumps(data, indent=1, allow_nan=False) + "\n")
-
-
-def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
-    """A file of ours, which names its format and is no newer than `version`."""
-    try:
-        data = json.loads(path.read_bytes())
-        known = data["format"] == kind and isinstance(data["version"], int)
-    except (ValueError, KeyError, TypeError):
-        known = False
-    if not known:
-        raise ValueError(f"{path} is damaged, or is not the record of an {kind}.")
-    if data["version"] > version:
-        raise ValueError(
-            f"{path} has format version {data['version']}, and this hcwgym reads up to {version}. "
-            "Upgrade hcwgym."
-        )
-    return data
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    """The folder's `run.json`."""
-    if not (folder / RECORD).is_file():
-        raise ValueError(
-            f"{folder} is not a run folder: it has no {RECORD}. Give one from `hcwgym train`."
-        )
-    return read_json(folder / RECORD, FORMAT, VERSION)
 
 
 @contextmanager
@@ -137,23 +126,43 @@ def contents(folder: Path) -> list[Path]:
     return [path for path in folder.iterdir() if not path.name.startswith(".")]
 
 
-def save(run: Run, folder: Path, save_model: Callable[[Path], None] | None) -> None:
-    """Write the run's files. `save_model` writes SB3's own, if the learner has one."""
+def save(run: Run, folder: Path, writers: Mapping[str, Writer], checkpoint: Writer | None) -> None:
+    """Write the run's files. `writers` write those that only its learner can, by name."""
     draft = folder / _DRAFT  # nothing is replaced until everything is on disk
     shutil.rmtree(draft, ignore_errors=True)  # of a writer that was killed
     try:
         write_json(draft / RECORD, run.to_dict())
-        write_csv(draft / CURVE, COLUMNS, run.curve)
+        write_csv(draft / CURVE, list(run.curve[-1]), run.curve)
         if isinstance(run.policy, Network):
             run.policy.save(draft / POLICY)
-        if save_model is not None:
-            save_model(draft / MODEL)
-            with (draft / MODEL).open("rb+") as file:
-                os.fsync(file.fileno())
-        for name in (POLICY, MODEL, CURVE, RECORD):  # the record last: it makes a run folder
+        for number, rival in enumerate(run.rivals, 1):
+            rival.save(draft / RIVAL.format(number))
+        for name, write in writers.items():
+            write(draft / name)
+            if name == MODEL and checkpoint is not None:
+                checkpoint(draft / name)
+            if (draft / name).exists():
+                with (draft / name).open("rb+") as file:
+                    os.fsync(file.fileno())
+        rivals = {path.name for place in (draft, folder) for path in place.glob(RIVAL.format("*"))}
+        for name in (*rivals, *FILES):  # the record last: it makes a run folder
             if (draft / name).exists():
                 (draft / name).replace(folder / name)
             else:
                 (folder / name).unlink(missing_ok=True)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+def check_free(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder that holds a run, unless asked to replace it, or that is someone else's."""
+    names = {path.name for path in contents(folder)}
+    if RECORD not in names and any(
+        name not in (LOGS, *FILES) and not fnmatch(name, RIVAL.format("*")) for name in names
+    ):
+        raise ValueError(f"{folder} holds files, and is not a run folder. Choose a new folder.")
+    if names and not overwrite:
+        raise ValueError(
+            f"The run folder {folder} exists. Choose another, replace it with --overwrite, or go "
+            "on with --resume."
+        )

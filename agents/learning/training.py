@@ -1,24 +1,23 @@
 """One training, from a scenario and a recipe to a run folder."""
 
-import functools
 import os
 import shutil
 import signal
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from agents import lookup
-from agents.learning import runs
-from agents.learning.recipe import LEARNERS, Recipe
+from agents.learning import resuming, runs, users
+from agents.learning.hyperparameters import LEARNERS
+from agents.learning.recipe import Recipe
 from agents.learning.runs import Run
-from agents.learning.wrappers import CostPenalty, Point, Recorder, Relay, SecondPlayer
-from agents.policies import load_policy
+from agents.learning.signals import Stop
+from agents.learning.state import CHECKPOINT_SECONDS, Learned, Training
+from agents.learning.wrappers import Point
 from agents.scenario import Scenario
+from hcwgym.core import checks
 
 
 class Interrupted(KeyboardInterrupt):
@@ -29,6 +28,14 @@ class Interrupted(KeyboardInterrupt):
         self.run = run
 
 
+class Terminated(SystemExit):
+    """SIGTERM stopped a training, and ends the program. `run` is as for `Interrupted`."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(128 + signal.SIGTERM)
+        self.run = run
+
+
 def train(
     scenario: Scenario | None = None,
     recipe: Recipe | None = None,
@@ -36,6 +43,8 @@ def train(
     *,
     against: Any = None,
     overwrite: bool = False,
+    resume: bool = False,
+    checkpoint_every: float = CHECKPOINT_SECONDS,
     tensorboard: bool = False,
     progress: Callable[[Point], None] | None = None,
 ) -> Run:
@@ -45,138 +54,90 @@ def train(
         out: The run folder to write. It must be new or empty, unless `overwrite` is set.
         against: Anything that `load_policy` takes. It flies Player 1, under the scenario's shield
             if there is one, and the learner takes the place of the scenario's adversary.
+        resume: Go on from what `out` holds, whose settings stand in for any that are left out.
+            With a scenario and a recipe, a folder that has nothing to go on from starts afresh.
+        checkpoint_every: Seconds between the saves of a training that is under way.
         tensorboard: Also write TensorBoard logs to the run folder.
         progress: Called with each new point of the learning curve.
     """
-    scenario = Scenario() if scenario is None else scenario
-    recipe = Recipe() if recipe is None else recipe
-    if not (isinstance(scenario, Scenario) and isinstance(recipe, Recipe)):
+    if not (isinstance(scenario, Scenario | None) and isinstance(recipe, Recipe | None)):
         raise TypeError(
             f'train takes a Scenario and a Recipe, such as train(Scenario("Inspect"), '
             f'Recipe("sac")), got {scenario!r} and {recipe!r}.'
         )
+    every = checks.number("checkpoint_every", checkpoint_every, zero=True)
+    if out is None and (tensorboard or checks.flag("resume", resume)):
+        raise ValueError("TensorBoard logs and resume need a run folder. Give one as out.")
     if tensorboard:
-        if out is None:
-            raise ValueError("TensorBoard logs go to the run folder. Give one as out.")
         import tensorboard as _  # noqa: F401  (so that its absence is told before any work)
-    folder = None if out is None else Path(out).expanduser()
+    folder, stop = None if out is None else Path(out).expanduser(), Stop()
     with ExitStack() as stack:
         if folder is not None:
             stack.enter_context(runs.claimed(folder))
-            _check_free(folder, overwrite)
-        envs, recorder, rival = _envs(scenario, recipe, against)
-        stack.callback(envs.close)
+        if folder is not None and resume:
+            scenario, recipe, against = resuming.settings(folder, scenario, recipe, against)
+        scenario, recipe = scenario or Scenario(), recipe or Recipe()
+        recipe = recipe.for_task(scenario.task) if against is None else recipe
+        _check(scenario, recipe, against)
+        record = resuming.record(folder, scenario, recipe) if folder and resume else None
+        if folder is not None and record is None:
+            runs.check_free(folder, overwrite or resume)
+        elif folder is not None and record is not None and resuming.is_finished(record, recipe):
+            return resuming.finished(folder, record, scenario, recipe)
+        training = Training(scenario, recipe, against, folder, stop)
+        stack.callback(training.envs.close)
+        training.every = every
         if progress is not None:
-            recorder.listeners.append(progress)
-        logs = folder / runs.LOGS if folder is not None and tensorboard else None
-        if folder is not None:  # an older run's curves would be drawn as this one's
+            training.recorder.listeners.append(progress)
+        if record is not None:
+            training.go_on(record)
+        elif folder is not None:  # an older run's curves would be drawn as this one's
             shutil.rmtree(folder / runs.LOGS, ignore_errors=True)
-        learn = _built_in if recipe.learner in LEARNERS else _users_own
-        learned = learn(envs, recipe, recorder, 1 if rival is None else 2, logs, stack)
-        save_model = learned.pop("save_model")
-        if rival is not None:
-            scenario = replace(scenario, adversary="none")
-        run = Run(scenario, recipe, curve=recorder.curve, against=rival, **learned)
-        if folder is not None:
-            runs.save(run, folder, save_model)
-    if run.interrupted:
-        raise Interrupted(run)
+        stack.enter_context(stop.listening(signal.SIGINT, *[signal.SIGTERM] * (folder is not None)))
+        learned = _learn(training, folder / runs.LOGS if folder and tensorboard else None, stack)
+        training.recorder.mark()
+        cut_short = stop.signal is not None and training.recorder.steps < recipe.steps
+        run = training.keep(learned, interrupted=cut_short)
+    if stop.signal is not None:
+        raise Terminated(run) if stop.signal == signal.SIGTERM else Interrupted(run)
+    if not run.changed:
+        warnings.warn(
+            f"The {run.curve[-1]['steps']:,} steps changed no weight. Train for more steps, or "
+            "lower learning_starts.",
+            stacklevel=2,
+        )
     return run
 
 
-def _check_free(folder: Path, overwrite: bool) -> None:
-    names = {path.name for path in runs.contents(folder)}
-    if runs.RECORD not in names and names - {runs.LOGS, runs.POLICY, runs.MODEL, runs.CURVE}:
-        raise ValueError(f"{folder} holds files, and is not a run folder. Choose a new folder.")
-    if names and not overwrite:
-        raise ValueError(
-            f"The run folder {folder} exists. Choose another, or replace it with --overwrite."
-        )
+def _learn(training: Training, logs: Path | None, stack: ExitStack) -> Learned:
+    ours = training.recipe.learner in LEARNERS
+    if ours or logs is not None:  # a user's learner may have no use for torch
+        from agents.learning import built_in, learners
+
+        log = stack.enter_context(learners.logger(logs, training.recorder))
+    if not ours:
+        return users.learn(training)
+    with learners.repeatable():
+        return built_in.learn(training, log)
 
 
-def _envs(scenario: Scenario, recipe: Recipe, against: Any) -> tuple[Any, Recorder, str | None]:
-    """What the learner steps, the recorder inside it, and the name of the frozen policy."""
-    if against is None:
-        recorder = Recorder(scenario, recipe.envs, recipe.steps)
-        penalised = CostPenalty(recorder, recipe.cost_penalty) if recipe.cost_penalty else recorder
-        return penalised, recorder, None
-    if recipe.cost_penalty or recipe.cost_limit is not None:
+def _check(scenario: Scenario, recipe: Recipe, against: Any) -> None:
+    """Refuse settings that contradict each other, and warn of those that will do nothing."""
+    has_cost = recipe.cost_penalty or recipe.cost_limit is not None
+    if against is not None and has_cost:
         raise ValueError(
             "Player 2 gains from cost, so it takes no cost_penalty and no cost limit. "
             "Train it with ppo, sac or td3."
         )
-    if not scenario.game.max_disturbance:
-        raise ValueError("With max_disturbance=0, Player 2 has nothing to learn. Give it thrust.")
-    policy, relay = load_policy(against, scenario.task, scenario.game, seed=recipe.seed), Relay()
-    if scenario.shield is not None:
-        scenario = scenario.updated(penalty=0.0)  # that is Player 1's lesson, and no harm
-    recorder = Recorder(replace(scenario, adversary=relay), recipe.envs, recipe.steps)
-    return SecondPlayer(recorder, policy, relay, scenario.game), recorder, policy.name
-
-
-def _built_in(
-    envs: Any, recipe: Recipe, recorder: Recorder, player: int, logs: Path | None, stack: ExitStack
-) -> dict[str, Any]:
-    from agents.learning import learners
-
-    stack.enter_context(learners.repeatable())
-    model = learners.build(envs, recipe)
-    model.set_logger(stack.enter_context(learners.logger(logs, recorder)))
-    stop, start = stack.enter_context(_ctrl_c()), time.perf_counter()
-    learners.learn(model, recipe.steps, stop)
-    recorder.mark()
-    return {
-        "policy": learners.network(model, player),
-        "seconds": time.perf_counter() - start,
-        "interrupted": stop.is_set(),
-        "reward_scale": learners.reward_scale(model),
-        "save_model": functools.partial(learners.save, model),
-    }
-
-
-def _users_own(
-    envs: Any, recipe: Recipe, recorder: Recorder, player: int, logs: Path | None, stack: ExitStack
-) -> dict[str, Any]:
-    learn = recipe.learner if callable(recipe.learner) else lookup.function(recipe.learner)
-    if logs is not None:
-        from agents.learning import learners
-
-        stack.enter_context(learners.logger(logs, recorder))
-    envs.reset(seed=recipe.seed)  # so that its own unseeded resets repeat
-    start = time.perf_counter()
-    policy = learn(envs, recipe.steps, recipe.seed)
-    recorder.mark()
-    is_model = hasattr(policy, "predict")
-    if not (callable(policy) or is_model):
-        raise TypeError(
-            f"The learner {recipe.to_dict()['learner']} returned {policy!r}. It must return the "
-            "trained policy: a function of an observation, or a Stable-Baselines3 model."
+    if against is not None and (recipe.adversaries or recipe.rounds):
+        raise ValueError(
+            "With against, the learner is the adversary. Leave out the mix and rounds."
         )
-    return {
-        "policy": policy,
-        "seconds": time.perf_counter() - start,
-        "save_model": getattr(policy, "save", None) if is_model else None,
-    }
-
-
-@contextmanager
-def _ctrl_c() -> Iterator[threading.Event]:
-    """Turn Ctrl-C into a flag, so that it lands in no update and no write. A third one lands."""
-    asked, presses = threading.Event(), iter(range(2))
-
-    def ask(*_: Any) -> None:
-        asked.set()
-        if next(presses, None) is None:
-            raise KeyboardInterrupt
-
-    ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-    if ours:
-        signal.signal(signal.SIGINT, ask)
-    try:
-        yield asked
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+    if (against is not None or recipe.rounds) and not scenario.game.max_disturbance:
+        raise ValueError("With max_disturbance=0, Player 2 has nothing to learn. Give it thrust.")
+    if has_cost and scenario.shield is not None and scenario.shield.certify:
+        warnings.warn(
+            "No certified step has a cost, so under the shield a cost penalty or limit has nothing "
+            "to act on. Add --no-shield, or charge for overrides with --penalty.",
+            stacklevel=3,
+        )

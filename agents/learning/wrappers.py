@@ -1,17 +1,20 @@
 """What stands between the vector env and a learner. Every env here resets in the same step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from gymnasium.vector import VectorWrapper
+from gymnasium.vector.utils import batch_space
 
+from agents.policies import Policy
+from agents.policies.adversaries import adversary, view
 from agents.scenario import Scenario
-from hcwgym import tasks
 from hcwgym.core.checks import Floats
-from hcwgym.envs.kernels import OBSERVATION_LIMIT
 from hcwgym.envs.vector import MAX_ENVS
 from hcwgym.game import Game
+from hcwgym.tasks.task import OBSERVATION_LIMIT
 
 Point = dict[str, Any]
 Step = tuple[Any, Any, Any, Any, dict[str, Any]]
@@ -21,6 +24,7 @@ _PHASES = 8
 _SUMS = ("return", "cost", "interventions", "delta_v")
 _TOTALS = ("total_cost", "total_entries", "total_interventions", "total_uncertified_steps")
 COLUMNS = ("steps", "episodes", *_SUMS, "success", *_TOTALS)
+_WHOSE = ("total_filter_interventions", "total_shield_interventions", "total_infeasible_steps")
 
 
 def of_the_step(info: dict[str, Any], key: str) -> np.ndarray:
@@ -32,7 +36,29 @@ def of_the_step(info: dict[str, Any], key: str) -> np.ndarray:
     return values
 
 
-class Recorder(VectorWrapper):
+class Layer(VectorWrapper):
+    """Gymnasium's vector wrappers hide `call`, `get_attr` and `set_attr`, which curricula use."""
+
+    def call(self, name: str, *args: Any, **options: Any) -> Any:
+        return self.env.call(name, *args, **options)  # type: ignore[attr-defined]
+
+    def get_attr(self, name: str) -> Any:
+        return self.env.get_attr(name)  # type: ignore[attr-defined]
+
+    def set_attr(self, name: str, values: Any) -> None:
+        self.env.set_attr(name, values)  # type: ignore[attr-defined]
+
+
+class _Tap(Layer):
+    """Notes the task's own rewards, under the wrappers that subtract penalties."""
+
+    def step(self, actions: Any) -> Step:
+        result = self.env.step(actions)
+        self.rewards = result[1].copy()
+        return result
+
+
+class Recorder(Layer):
     """Keeps the learning curve, below the learner, so that every method is measured alike.
 
     A point holds the means over the episodes that ended since the last point, and totals over
@@ -44,21 +70,47 @@ class Recorder(VectorWrapper):
 
     def __init__(self, scenario: Scenario, count: int, steps: int) -> None:
         super().__init__(scenario.vector_env(count, autoreset_mode="same_step"))
+        lowest: Any = self
+        while lowest.env is not self.unwrapped:
+            lowest = lowest.env
+        self._tap = lowest.env = _Tap(lowest.env)
         self.curve: list[Point] = []
         self.steps = 0
         self.listeners: list[Callable[[Point], None]] = []
-        self._shield, self._dt = scenario.shield, scenario.game.dt
-        self._length = scenario.max_episode_steps
+        self.before_step: Callable[[], None] = lambda: None  # and before a reset
+        self._game, self._length = scenario.game, scenario.max_episode_steps
         round_ = count * self._length  # in which every env ends an episode
         self._every = round_ * -(-steps // (round_ * _MOST_POINTS))
         self._running = np.zeros((len(_SUMS), count))
         self._ended: list[Floats] = []
-        self._totals = np.zeros(len(_TOTALS), np.int64)
+        self._names = _TOTALS + _WHOSE * (getattr(scenario, "filter", None) is not None)
+        self._totals = np.zeros(len(self._names), np.int64)
+        self._skipped = 0  # steps of an earlier process
+
+    def go_on(self, curve: list[Point]) -> None:
+        """Continue the curve of a training that was stopped."""
+        last, self.curve = curve[-1], list(curve)
+        self.steps = self._skipped = last["steps"]
+        self._totals[:] = [last.get(name, 0) for name in self._names]
+        if self.steps % self._every or not self.steps:  # its episodes belong to the next point
+            means = [[last[name] or 0.0] for name in (*_SUMS, "success")]
+            self._ended = [np.repeat(means, self.curve.pop()["episodes"], axis=1)]
+
+    def mix(self, *groups: Sequence[Any]) -> None:
+        """Share the envs evenly between groups of adversaries, and within each group."""
+        members: list[Any] = []
+        for group, rows in zip(
+            groups, np.array_split(range(self.num_envs), len(groups)), strict=True
+        ):
+            opened = [adversary(name, self._game) for name in group]
+            members += [opened[place * len(group) // len(rows)] for place in range(len(rows))]
+        self.unwrapped.set_attr("adversary", members)  # type: ignore[attr-defined]
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        self.before_step()
         if isinstance(seed, int | np.integer):
             # Env i takes seed + i. Spread out, two seeds share no episode, nor one of `evaluate`'s.
-            seed = 2**62 + int(seed) * MAX_ENVS
+            seed = 2**62 * (1 + self._skipped) + int(seed) * MAX_ENVS
         result = self.env.reset(seed=seed, options=options)
         head_start = np.arange(self.num_envs) % _PHASES * self._length // _PHASES
         self.env.unwrapped.world.steps[:] = head_start  # type: ignore[attr-defined]
@@ -66,21 +118,21 @@ class Recorder(VectorWrapper):
         return result
 
     def step(self, actions: Any) -> Step:
-        _, reward, terminated, truncated, info = result = self.env.step(actions)
+        self.before_step()
+        _, _, terminated, truncated, info = result = self.env.step(actions)
         returns, costs, interventions, delta_v = self._running
         cost, control = of_the_step(info, "cost"), of_the_step(info, "control")
         if cost.any():
             self._totals[:2] += np.count_nonzero(cost), np.count_nonzero(cost * (costs == 0))
             costs += cost
-        returns += reward
-        delta_v += np.sqrt(np.einsum("ij,ij->i", control, control)) * self._dt
-        self._totals[3] += self.num_envs
-        if self._shield is not None:
-            intervened = of_the_step(info, "intervened")
-            interventions += intervened
-            returns += self._shield.penalty * intervened
-            self._totals[2] += np.count_nonzero(intervened)
-            self._totals[3] -= np.count_nonzero(of_the_step(info, "certified"))
+        returns += self._tap.rewards
+        delta_v += np.sqrt(np.einsum("ij,ij->i", control, control)) * self._game.dt
+        if "intervened" in info:
+            interventions += of_the_step(info, "intervened")
+        self._totals[2:4] += _count(info, "intervened"), self.num_envs - _count(info, "certified")
+        if len(self._names) > len(_TOTALS):
+            keys = "filter_intervened", "shield_intervened", "infeasible"
+            self._totals[4:] += [_count(info, key) for key in keys]
         if "final_info" in info:
             done = terminated | truncated
             if (counted := done & self._whole).any():
@@ -92,21 +144,29 @@ class Recorder(VectorWrapper):
             self.mark()
         return result
 
+    def so_far(self) -> list[Point]:
+        """The curve, with a last point for any steps since its own last one."""
+        if self.curve and self.curve[-1]["steps"] == self.steps:
+            return list(self.curve)
+        ended = np.hstack([np.zeros((len(_SUMS) + 1, 0)), *self._ended])
+        means = ended.mean(axis=1).tolist() if ended.size else [None] * len(ended)
+        values = self.steps, ended.shape[1], *means, *self._totals.tolist()
+        names = COLUMNS[: -len(_TOTALS)] + self._names
+        return [*self.curve, dict(zip(names, values, strict=True))]
+
     def mark(self) -> None:
         """Add a point for the steps since the last one."""
-        if self.curve and self.curve[-1]["steps"] == self.steps:
-            return
-        episodes, means = 0, [None] * (len(_SUMS) + 1)
-        if self._ended:
-            ended, self._ended = np.hstack(self._ended), []
-            episodes, means = ended.shape[1], ended.mean(axis=1).tolist()
-        values = self.steps, episodes, *means, *self._totals.tolist()
-        self.curve.append(dict(zip(COLUMNS, values, strict=True)))
-        for listener in self.listeners:
-            listener(self.curve[-1])
+        if len(curve := self.so_far()) > len(self.curve):
+            self.curve, self._ended = curve, []
+            for listener in self.listeners:
+                listener(curve[-1])
 
 
-class CostPenalty(VectorWrapper):
+def _count(info: dict[str, Any], key: str) -> int:
+    return int(np.count_nonzero(of_the_step(info, key))) if key in info else 0
+
+
+class CostPenalty(Layer):
     """Subtracts `weight` times the cost from the reward."""
 
     def __init__(self, envs: Any, weight: float) -> None:
@@ -116,12 +176,6 @@ class CostPenalty(VectorWrapper):
     def step(self, actions: Any) -> Step:
         obs, reward, terminated, truncated, info = self.env.step(actions)
         return obs, reward - self._weight * of_the_step(info, "cost"), terminated, truncated, info
-
-
-def view(states: Floats, game: Game) -> np.ndarray:
-    """Player 2's observation: the true state, scaled as Player 1's estimate is."""
-    scaled = states / tasks.observation_scale(game)
-    return np.clip(scaled, -OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32)
 
 
 class Relay:
@@ -134,23 +188,30 @@ class Relay:
         return self.pushes
 
 
-class SecondPlayer(VectorWrapper):
+class SecondPlayer(Layer):
     """The game from Player 2's seat: `policy` flies Player 1, and `relay` is the env's adversary.
 
     Player 2 earns the cost less the reward, so it gains from an entry and from a spoilt task.
     """
 
-    def __init__(self, envs: Any, policy: Any, relay: Relay, game: Game) -> None:
+    def __init__(self, envs: Any, policy: Policy, relay: Relay, game: Game) -> None:
         super().__init__(envs)
         self._policy, self._relay, self._game = policy, relay, game
+        self.single_observation_space = Box(
+            -OBSERVATION_LIMIT, OBSERVATION_LIMIT, (2 * game.dimensions,)
+        )
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
-        self._seen, info = self.env.reset(**arguments)
+        self._seen = _, info = self.env.reset(**arguments)
+        self._policy.reset()
         return view(info["state"], self._game), info
 
     def step(self, actions: Any) -> Step:
         self._relay.pushes = np.asarray(actions) * self._game.max_disturbance
-        self._seen, reward, terminated, truncated, info = self.env.step(self._policy(self._seen))
+        obs, reward, terminated, truncated, info = self.env.step(self._policy(*self._seen))
+        self._seen = obs, info
+        self._policy.reset(terminated | truncated)
         for row in np.flatnonzero(terminated | truncated):
             info["final_obs"][row] = view(info["final_info"]["state"][row], self._game)
         harm = of_the_step(info, "cost") - reward

@@ -11,6 +11,7 @@ import sys
 import sysconfig
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -47,6 +48,25 @@ def module(source: str) -> tuple[ModuleType, dict[str, Path]]:
 def users_modules() -> list[ModuleType]:
     """Every module of the user's that was reached through `module`."""
     return [sys.modules[name] for name in list(_known) if name in sys.modules]
+
+
+@contextmanager
+def pickled_by_value(*names: str) -> Iterator[None]:
+    """Have cloudpickle store the code of the user's modules, so that a file opens without them.
+
+    `names` are modules that were imported in the usual way. Libraries among them are left out.
+    """
+    with _lock:
+        local = [each for name in names for each, _ in _locate(name) if each in sys.modules]
+        wanted = {*local, *(each.__name__ for each in users_modules())} & sys.modules.keys()
+        added = [sys.modules[name] for name in wanted - cloudpickle.list_registry_pickle_by_value()]
+        for each in added:
+            cloudpickle.register_pickle_by_value(each)
+        try:
+            yield
+        finally:
+            for each in added:
+                cloudpickle.unregister_pickle_by_value(each)
 
 
 def _alias(path: Path) -> str:
@@ -202,10 +222,12 @@ def _import_theirs_first(
     name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
 ) -> ModuleType:
     """The `import` statement of a user who has an agents/ or a shields/ of their own."""
-    if level == 0 and name in _namesakes and fromlist:
+    if level or isinstance(fromlist, list):  # a list comes from C, which then looks `name` up
+        return __import__(name, globals, locals, fromlist, level)
+    if name in _namesakes and fromlist:
         theirs = __import__(_alias(_namesakes[name]), fromlist=fromlist)
         if all(item == "*" or hasattr(theirs, item) for item in fromlist):
             return theirs
-    elif level == 0:
+    else:
         name = _renamed(name)
     return __import__(name, globals, locals, fromlist, level)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from agents import Scenario, evaluate, load_policy
-from agents.policies import BUILT_IN
+from agents.laws import LAWS
 from hcwgym import Game
 from hcwgym.envs.rules import ADVERSARIES
 from hcwgym.tasks import TASKS
@@ -49,7 +49,7 @@ def test_pd_is_table_one_saturated(state, thrust):
 @given(st.sampled_from([2, 3]), arrays(np.float32, (3, 6), elements=st.floats(-10, 10, width=32)))
 def test_built_in_actions_are_in_the_action_space(dimensions, numbers):
     space, batch = gym.spaces.Box(-1, 1, (dimensions,)), numbers[:, : 2 * dimensions]
-    for name in BUILT_IN:
+    for name in LAWS:
         policy = load_policy(name, game=Game(dimensions=dimensions), seed=0)
         assert all(action in space for action in (*policy(batch), policy(batch[0])))
 

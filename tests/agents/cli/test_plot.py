@@ -7,7 +7,7 @@ from PIL import Image
 
 from agents import Scenario
 from agents.learning import Recipe, train
-from agents.learning.networks import Network
+from agents.policies.networks import Network
 
 SMALL = ("--high", "1500,1500,10,10", "--shape", "15,15,7,7")
 

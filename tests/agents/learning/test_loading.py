@@ -10,8 +10,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 import hcwgym
 from agents import Scenario, evaluate, load_policy
 from agents.learning import Recipe, load_adversary, train
-from agents.learning.loading import load, shipped, trained_on
-from agents.learning.networks import Network
+from agents.learning.loading import trained_on
+from agents.policies.files import load, shipped
+from agents.policies.networks import Network
 from hcwgym.tasks import TASKS
 from shields.reach import archive
 
@@ -38,7 +39,8 @@ def test_the_shipped_policy_does_its_task_better_than_pd(task):
 def test_flying_what_was_trained_needs_no_torch(folder):
     linear(player=2).save(folder.parent / "rival.npz")
     code = (
-        "import sys; from agents.learning.loading import *; "
+        "import sys; from agents.learning import load_adversary; "
+        "from agents.learning.loading import trained_on; from agents.policies.files import *; "
         "load(sys.argv[1]); trained_on(sys.argv[1]); load(shipped('Transfer')); "
         "load_adversary(sys.argv[2]); sys.exit('torch' in sys.modules)"
     )
@@ -104,4 +106,4 @@ def test_a_model_that_may_need_vec_normalize_comes_with_a_warning(tmp_path):
     envs = VecNormalize(DummyVecEnv([Scenario(shield=None).env]))
     PPO("MlpPolicy", envs, n_steps=8, batch_size=8, use_sde=True).learn(8).save(tmp_path / "m.zip")
     with pytest.warns(UserWarning, match="VecNormalize"):
-        assert load(tmp_path / "m.zip").predict(np.zeros(4))[0].shape == (2,)
+        assert load_policy(tmp_path / "m.zip")(np.zeros(4)).shape == (2,)

@@ -6,7 +6,7 @@ import stable_baselines3
 
 from agents import Scenario, evaluate
 from agents.learning import Recipe, SB3VecEnv, train
-from agents.learning.loading import load
+from agents.policies.files import load
 
 
 def totals(run):
@@ -67,7 +67,7 @@ def test_the_plain_policy_acts_as_sb3s_model_and_a_seed_repeats(learner, tmp_pat
     expected = kind.load(tmp_path / "first/model.zip").predict(obs, deterministic=True)[0]
     assert np.ptp(expected) > 0
     np.testing.assert_allclose(load(tmp_path / "first")(obs), expected, atol=1e-5)
-    zipped = load(tmp_path / "first/model.zip").predict(obs, deterministic=True)[0]
+    zipped = load(tmp_path / "first/model.zip").predictor.predict(obs, deterministic=True)[0]
     np.testing.assert_array_equal(zipped, expected)
     np.testing.assert_array_equal(first.policy(obs), again.policy(obs))
     assert first.curve == again.curve

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hcwgym.core import checks
 from shields.reach import archive
 
 Weights = NDArray[np.float32]
@@ -28,12 +29,14 @@ class Network:
         hidden: The function between layers, "tanh" or "relu".
         output: The function after the last layer, "clip" or "tanh".
         player: 1 for an agent, 2 for an adversary.
+        action_repeat: For how many steps each action was held in training, and is in a `Policy`.
     """
 
     layers: tuple[tuple[Weights, Weights], ...]
     hidden: str = "tanh"
     output: str = "clip"
     player: int = 1
+    action_repeat: int = 1
 
     batched = True
 
@@ -61,7 +64,7 @@ class Network:
         if values.shape[-1:] != (self.observation_size,):
             raise ValueError(
                 f"The policy takes observations of length {self.observation_size}, got shape "
-                f"{values.shape}. Use a policy that was trained on this game's dimensions."
+                f"{values.shape}. Use a policy that was trained on this task and game."
             )
         for matrix, bias in self.layers[:-1]:
             values = _FUNCTIONS[self.hidden](values @ matrix + bias)
@@ -74,6 +77,7 @@ class Network:
         for index, (matrix, bias) in enumerate(self.layers):
             arrays |= {f"matrix{index}": matrix, f"bias{index}": bias}
         header = {"hidden": self.hidden, "output": self.output, "player": self.player}
+        header |= {"action_repeat": self.action_repeat} if self.action_repeat > 1 else {}
         archive.write(path, "policy", VERSION, header, **arrays)
 
     @classmethod
@@ -85,7 +89,8 @@ class Network:
                 (arrays[f"matrix{i}"].astype(np.float32), arrays[f"bias{i}"].astype(np.float32))
                 for i in range(len(arrays) // 2)
             )
-            return cls(layers, header["hidden"], header["output"], header["player"])
+            repeat = checks.count("action_repeat", header.get("action_repeat", 1))
+            return cls(layers, header["hidden"], header["output"], header["player"], repeat)
 
         remedy = "Give a run folder, its policy.npz, or a Stable-Baselines3 .zip."
         return archive.read(path, "policy", VERSION, build, remedy=remedy)

@@ -1,0 +1,52 @@
+"""Help for tasks that need small thrusts, or whose episodes are long."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.vector.utils import batch_space
+
+from agents.learning.wrappers import Layer, Step, of_the_step
+
+
+class ActionScale(Layer):
+    """The learner acts in units of `scale` times full thrust, and can still reach all of it."""
+
+    def __init__(self, envs: Any, scale: float) -> None:
+        super().__init__(envs)
+        self._scale = scale
+        self.single_action_space = Box(-1 / scale, 1 / scale, envs.single_action_space.shape)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def step(self, actions: Any) -> Step:
+        return self.env.step(actions * self._scale)
+
+
+class ActionRepeat(Layer):
+    """Holds each action for `steps` steps, and sums their rewards and costs.
+
+    An episode that begins meanwhile coasts until the learner next chooses.
+    """
+
+    def __init__(self, envs: Any, steps: int) -> None:
+        super().__init__(envs)
+        self._steps = steps
+
+    def step(self, actions: Any) -> Step:
+        rewards, costs = np.zeros((2, self.num_envs))
+        terminated, truncated = np.zeros((2, self.num_envs), np.bool_)
+        ending: dict[str, Any] = {}
+        for _ in range(self._steps):
+            flying = ~(terminated | truncated)
+            obs, reward, ended, cut, info = self.env.step(actions * flying[:, None])
+            rewards += reward * flying
+            costs += of_the_step(info, "cost") * flying
+            terminated, truncated = terminated | (ended & flying), truncated | (cut & flying)
+            if (rows := flying & (ended | cut)).any():
+                ending = ending or {key: info[key] for key in ("final_obs", "final_info")}
+                ending["final_obs"][rows] = info["final_obs"][rows]
+                for key, values in ending["final_info"].items():
+                    values[rows] = info["final_info"][key][rows]
+        if ending:
+            ending["final_info"]["cost"], ending["_final_info"] = costs, terminated | truncated
+        return obs, rewards, terminated, truncated, info | ending | {"cost": costs}

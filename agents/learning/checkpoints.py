@@ -1,0 +1,96 @@
+"""What a Stable-Baselines3 model needs, beyond its own file, to go on learning."""
+
+import pickle
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.save_util import load_from_zip_file, recursive_setattr
+
+from agents.policies import files, stages
+
+# Inside the model's `.zip`, so that the two are replaced as one.
+_MEMBER, _FORMAT, _VERSION = "checkpoint.pkl", "hcwgym checkpoint", 1
+_COUNTERS = ("_n_updates", "weights")  # ARS keeps its weights outside its policy
+
+
+def attach(model: Any, path: Path) -> None:
+    """Add the running statistics, the replay buffer and a learner's extras to its saved `.zip`."""
+    parts = {name: getattr(model, name) for name in _names(model)}
+    state = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "parts": {name: _state(part) for name, part in parts.items()},
+        "statistics": [_statistics(layer) for layer in stages.layers(model.env)],
+        "buffer": None,
+    }
+    if (buffer := getattr(model, "replay_buffer", None)) is not None:
+        arrays = {key: x for key, x in vars(buffer).items() if isinstance(x, np.ndarray)}
+        filled = {key: x[: buffer.size()] for key, x in arrays.items()}
+        state["buffer"] = filled, buffer.pos, buffer.full
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr(_MEMBER, pickle.dumps(state))
+
+
+def restore(model: Any, folder: Path) -> None:
+    """Put a run folder's weights, optimisers and checkpoint into a model that was built alike."""
+    try:
+        _, parameters, variables = load_from_zip_file(folder / files.MODEL, False, device="cpu")
+        model.set_parameters(parameters)
+        for name, value in (variables or {}).items():
+            if value is not None:
+                recursive_setattr(model, f"{name}.data", value.data)
+        state = _read(folder / files.MODEL)
+    except Exception as error:  # a damaged file, or another net, can raise anything
+        raise ValueError(
+            f"Cannot resume from {folder}: {type(error).__name__}: {error}. Its files are damaged, "
+            "or the learner has changed. Train anew with --overwrite."
+        ) from error
+    if state is None:
+        if hasattr(model, "extras") or getattr(model, "replay_buffer", None) is not None:
+            warnings.warn(
+                f"{folder} has no checkpoint, so training goes on from the weights alone: any "
+                "replay buffer, cost critic and multiplier start anew.",
+                stacklevel=2,
+            )
+        return
+    for name, part in state["parts"].items():
+        if hasattr(getattr(model, name, None), "load_state_dict"):
+            getattr(model, name).load_state_dict(part)
+        else:
+            setattr(model, name, part)
+    for layer, statistics in zip(stages.layers(model.env), state["statistics"], strict=False):
+        vars(layer).update(statistics)
+    if state["buffer"] is not None:
+        buffer = model.replay_buffer
+        filled, buffer.pos, buffer.full = state["buffer"]
+        for key, values in filled.items():
+            getattr(buffer, key)[: len(values)] = values
+        # The episodes that were under way end here, as a time limit would end them.
+        last = buffer.pos - 1
+        buffer.timeouts[last] = np.maximum(buffer.timeouts[last], 1 - buffer.dones[last])
+        buffer.dones[last] = 1
+        if model._n_updates:  # or a user's learner would warm up at random again
+            model.learning_starts = 0
+
+
+def _read(path: Path) -> dict[str, Any] | None:
+    with zipfile.ZipFile(path) as archive:
+        if _MEMBER not in archive.namelist():
+            return None
+        return files.checked(path, pickle.loads(archive.read(_MEMBER)), _FORMAT, _VERSION)
+
+
+def _names(model: Any) -> list[str]:
+    return [name for name in (*_COUNTERS, *getattr(model, "extras", ())) if hasattr(model, name)]
+
+
+def _state(part: Any) -> Any:
+    return part.state_dict() if isinstance(part, torch.nn.Module | torch.optim.Optimizer) else part
+
+
+def _statistics(layer: Any) -> dict[str, Any]:
+    return {key: value for key, value in vars(layer).items() if key.endswith("_rms")}

@@ -1,0 +1,141 @@
+"""Train with a user's learner, and keep what it has learned even if it never returns."""
+
+import functools
+import inspect
+import io
+import signal
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType, SimpleNamespace
+from typing import Any
+
+import cloudpickle
+
+from agents.learning import runs
+from agents.learning.state import Learned, Training
+from agents.learning.wrappers import Recorder
+from agents.policies import files, models, stages, zips
+from agents.policies.networks import Network
+from hcwgym.core import imports, loading
+
+
+def learn(training: Training) -> Learned:
+    """Call the learner. A signal reaches it as a KeyboardInterrupt, which it may catch."""
+    recipe, recorder, stop = training.recipe, training.recorder, training.stop
+    learner = recipe.learner if callable(recipe.learner) else loading.function(recipe.learner)
+    training.envs.reset(seed=recipe.seed)  # so that its own unseeded resets repeat
+    watch = _Watch(training, str(getattr(learner, "__module__", "")))
+    recorder.before_step = watch.look
+    try:
+        stop.at_once = True
+        if stop.signal is not None:
+            raise KeyboardInterrupt
+        policy = learner(training.envs, recipe.steps - recorder.steps, recipe.seed)
+    except KeyboardInterrupt:
+        stop.at_once, stop.signal = False, stop.signal or signal.SIGINT
+        if watch.waiting:  # the folder holds more than this process has
+            raise
+        if (policy := watch.model) is None:
+            warnings.warn(
+                "Only the curve is kept, since the learner is no Stable-Baselines3 model. To keep "
+                "its policy, have it catch KeyboardInterrupt and return what it has.",
+                stacklevel=2,
+            )
+            return Learned(None, {})
+    finally:
+        stop.at_once, recorder.before_step = False, lambda: None
+    if not (callable(policy) or hasattr(policy, "predict")):
+        raise TypeError(
+            f"The learner {recipe.to_dict()['learner']} returned {policy!r}. It must return the "
+            "trained policy: a function of an observation, or a Stable-Baselines3 model."
+        )
+    if stop.signal is not None and watch.model is not None and not _is_algorithm(policy):
+        policy = watch.model  # from which the training can go on
+    return watch.learned(policy)
+
+
+class _Watch:
+    """Finds the SB3 model that is stepping the envs, to restore it and to take checkpoints."""
+
+    def __init__(self, training: Training, module: str) -> None:
+        self._training, self._module = training, module
+        self.model: Any = None
+        self.waiting = training.resumed  # for a model to put the folder's weights into
+
+    def look(self) -> None:
+        training = self._training
+        due = training.checkpoint_is_due()
+        if self.model is None or due:
+            self.model = next(filter(_is_algorithm, _callers(inspect.currentframe())), self.model)
+        if self.model is not None and self.waiting and training.folder is not None:
+            from agents.learning import checkpoints
+
+            with training.stop.held():
+                checkpoints.restore(self.model, training.folder)
+                self.waiting = False
+        elif self.model is not None and due:
+            training.keep(self.learned(self.model), interrupted=True)
+
+    def learned(self, policy: Any) -> Learned:
+        if not _is_algorithm(policy):
+            stored = not isinstance(policy, Network)
+            return Learned(
+                policy, {files.PICKLE: functools.partial(self._pickle, policy)} if stored else {}
+            )
+        from agents.learning import checkpoints
+
+        writers: dict[str, runs.Writer] = {files.MODEL: functools.partial(self._save, policy)}
+        for layer in stages.layers(policy.env):
+            if "ret_rms" in vars(layer):  # in SB3's own format, for use without hcwgym
+                writers[zips.STATISTICS] = layer.save
+        checkpoint = functools.partial(checkpoints.attach, policy)
+        return Learned(policy, writers, checkpoint, changed=bool(policy._n_updates))
+
+    def _save(self, model: Any, path: Path) -> None:
+        try:
+            with imports.pickled_by_value(self._module):
+                model.save(path)
+        except TypeError:  # something in the user's modules does not pickle, so name them instead
+            model.save(path)
+        if model.env is not None:
+            zips.annotate(path, models.of(loading.name_of(model), model))
+
+    def _pickle(self, policy: Any, path: Path) -> None:
+        data = io.BytesIO()
+        try:
+            with imports.pickled_by_value(self._module):
+                _Pickler(data).dump({"format": "hcwgym policy", "version": 1, "policy": policy})
+        except Exception as error:  # the user's object can raise anything
+            warnings.warn(
+                f"The run folder gets no policy, since it cannot be pickled ({error}). Return one "
+                "that holds no lock or open file.",
+                stacklevel=2,
+            )
+        else:
+            path.write_bytes(data.getvalue())
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Leaves out the training's envs and logger, which a policy often holds and never needs."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, Recorder):
+            names = ("single_observation_space", "single_action_space", "num_envs")
+            return SimpleNamespace, (), {name: getattr(obj, name) for name in names}
+        if type(obj).__module__ == "stable_baselines3.common.logger":
+            return SimpleNamespace, ()
+        return super().reducer_override(obj)
+
+
+def _is_algorithm(found: Any) -> bool:
+    """Whether it is an SB3 model, without importing torch."""
+    return any(kind.__name__ == "BaseAlgorithm" for kind in type(found).__mro__)
+
+
+def _callers(frame: FrameType | None) -> Iterable[Any]:
+    """The `self` of each method on the stack, out to the learner."""
+    while frame is not None and frame.f_code is not learn.__code__:
+        if frame.f_code.co_name == "learn":
+            yield frame.f_locals.get("self")
+        frame = frame.f_back

@@ -1,0 +1,108 @@
+"""Player 2 by name: a built-in, a user's function, or a trained policy."""
+
+import os
+from typing import Any, Self
+
+import numpy as np
+
+from agents.policies import files
+from agents.policies.loading import load_policy, split
+from agents.policies.policy import Observations, Policy, Rows
+from agents.settings import blame
+from hcwgym.core import loading
+from hcwgym.core.checks import Floats
+from hcwgym.envs.rules import ADVERSARIES
+from hcwgym.game import Game, as_game
+from hcwgym.tasks.task import OBSERVATION_LIMIT, observation_scale
+
+
+def adversary_name(name: Any) -> Any:
+    """`name` checked and in its stored form. A callable stays as it is."""
+    if callable(name):
+        return name
+    path, statistics = split(name)
+    beside = "" if statistics is None else "+" + os.path.abspath(os.path.expanduser(statistics))
+    return loading.canonical("adversary", path, ADVERSARIES) + beside
+
+
+def adversary(name: Any, game: Game) -> Any:
+    """What the env's `adversary` takes, for a built-in, `module:function` or a learned file."""
+    name = adversary_name(name)
+    if callable(name) or name in ADVERSARIES:
+        return name
+    if loading.is_function(name):
+        return NamedAdversary(name)
+    if not os.path.exists(split(name)[0]):
+        raise ValueError(f"There is no adversary at {name}. Check the path.")
+    return load_adversary(name, game)
+
+
+def load_adversary(path: Any, game: Game | None = None) -> "LearnedAdversary":
+    """A trained Player 2, as an env's `adversary` takes it. `path` may be the policy itself."""
+    game, (found, statistics) = as_game(game), split(path)
+    if not isinstance(path, str | os.PathLike):
+        return LearnedAdversary(found, game)
+    found = files.load(found, player=2)
+    with blame(path):
+        return LearnedAdversary(found, game, statistics)
+
+
+def view(states: Floats, game: Game) -> Observations:
+    """Player 2's observation: the true state relative to it, scaled as Player 1's estimate is."""
+    scaled = states[..., : 2 * game.dimensions] / observation_scale(game)
+    return np.clip(scaled, -OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32)
+
+
+class NamedAdversary:
+    """A user's function. Its errors say where they arose, and it pickles as its name."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.target = name, loading.function(name)
+        self.batched = getattr(self.target, "batched", False)
+        if hasattr(self.target, "for_batch"):
+            self.for_batch = self.target.for_batch
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self.target(*arguments)
+        except Exception as error:
+            raise ValueError(
+                f"{self.name}, called as f(state, control, rng), raised "
+                f"{loading.describe(error, __file__)}"
+            ) from error
+
+    def __reduce__(self) -> Any:
+        return type(self), (self.name,)
+
+
+class LearnedAdversary:
+    """Player 2 flown by a policy that sees the true state, and not Player 1's thrust."""
+
+    batched = True
+
+    def __init__(self, policy: Any, game: Game, statistics: str | None = None) -> None:
+        # What it sees has the shape of the plainest task's observation.
+        alone = as_game({"neighbours": 0, "delay": 0}, game)
+        self.policy: Policy = load_policy(policy, "Transfer", alone, statistics=statistics)
+        self.game, self._count = game, 0
+
+    def for_batch(self, count: int) -> Self:
+        """A copy for one batch of envs, with a memory for each."""
+        own = type(self)(self.policy.fork(), self.game)
+        own._count = count
+        return own
+
+    def reset(self, rows: Rows | None = None) -> None:
+        self.policy.reset(rows)
+
+    def __call__(
+        self, states: Floats, controls: Floats, rng: np.random.Generator, rows: Rows | None = None
+    ) -> Floats:
+        seen = view(np.asarray(states), self.game)
+        if rows is None or len(rows) == self._count:
+            shares = self.policy(seen)
+        else:  # each row keeps its place. The others are reset before they count again.
+            everyone = np.zeros((self._count, seen.shape[1]), np.float32)
+            everyone[rows] = seen
+            shares = self.policy(everyone)[rows]
+        return shares.astype(np.float64) * self.game.max_disturbance

@@ -1,0 +1,87 @@
+"""Fly a Stable-Baselines3 model as its own loop would: through its wrappers, with its memory."""
+
+import inspect
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+
+from agents.policies import actors, stages
+from agents.policies.policy import Actor, Info, Observations, Rows, refuse_spaces
+from agents.policies.stages import Pipeline, Stack, Stage
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """An SB3 model, or its policy alone, and what stood between it and the env in training.
+
+    Attributes:
+        stages: From the env outward. None if they were lost with the model's env.
+        traces: The model's last observations, which tell something of lost stages.
+        action_scale: What its actions were multiplied by.
+        action_repeat: For how many steps each action was held.
+    """
+
+    predictor: Any
+    stages: list[Stage] | None
+    traces: dict[str, Any] = field(default_factory=dict)
+    action_scale: float = 1.0
+    action_repeat: int = 1
+
+
+def is_model(found: Any) -> bool:
+    """Whether `found` looks like a Stable-Baselines3 model or policy."""
+    needed = ("predict", "observation_space", "action_space")
+    return not isinstance(found, type) and all(hasattr(found, name) for name in needed)
+
+
+def of(name: str, model: Any) -> Model:
+    """A live model, with the wrappers of the env that it has."""
+    env = getattr(model, "env", None)
+    if env is None:
+        return Model(model, None, vars(model) if hasattr(model, "num_timesteps") else {})
+    return Model(model, stages.of_env(name, env))
+
+
+def actor(name: str, model: Model, sizes: tuple[int, int]) -> Actor:
+    """The model's actor, if its spaces fit observations and actions of these `sizes`."""
+    predictor, space = model.predictor, model.predictor.action_space
+    frames = np.prod([each.frames for each in model.stages or () if isinstance(each, Stack)])
+    shape = predictor.observation_space.shape
+    fits = shape is not None and np.prod(shape) == frames * sizes[0]
+    fix = " If it stacks frames, give the model with its env, or train it in `hcwgym train`."
+    stacked = shape is not None and not fits and np.prod(shape) % sizes[0] == 0
+    refuse_spaces(name, (sizes[:1] if fits else shape, space.shape), sizes, fix * bool(stacked))
+    limit = 1 / model.action_scale
+    if not (isinstance(space, Box) and np.allclose([-space.low, space.high], limit)):
+        raise ValueError(
+            f"The spaces of the policy {name} do not fit the task: its actions are {space}, "
+            "and the task's run from -1 to 1. Give a function that converts them."
+        )
+    flown = _Predicting(replace(model, traces={}))
+    return flown if model.action_repeat == 1 else actors.Held(flown, model.action_repeat)
+
+
+class _Predicting(Actor):
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._recurrent = "episode_start" in inspect.signature(model.predictor.predict).parameters
+
+    def start(self, count: int) -> None:
+        self._pipeline, self._state = Pipeline(self._model.stages or [], count), None
+
+    def reset(self, rows: Rows) -> None:
+        self._pipeline.reset(rows)
+
+    def __call__(
+        self, observations: Observations, info: Info, rng: np.random.Generator
+    ) -> ArrayLike:
+        predictor = self._model.predictor
+        memory = (
+            {"state": self._state, "episode_start": self._pipeline.fresh} if self._recurrent else {}
+        )
+        seen = self._pipeline(observations).reshape(-1, *predictor.observation_space.shape)
+        actions, self._state = predictor.predict(seen, deterministic=True, **memory)
+        return actions * self._model.action_scale
