@@ -93,6 +93,8 @@ def floats(what: str, value: ArrayLike) -> Floats:
 
 def shaped(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
     """Return a new float64 array of exactly `shape`. Nothing is broadcast."""
+    if type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f":
+        return value.astype(np.float64, "C")  # as nearly every action is
     array = floats(what, value)
     if array.shape != shape:
         raise ValueError(

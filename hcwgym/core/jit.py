@@ -5,6 +5,7 @@ import functools
 import hashlib
 import math
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -136,14 +137,41 @@ class _Account:
             _Account.closed_until = time.perf_counter() + min(25 * seconds, 0.5)
 
 
-def on_all_cores(work: Callable[..., None], least: int | None) -> Callable[..., None]:
+def direct(compiled: Any) -> Callable[..., Any]:
+    """Call a kernel without numba's look at the argument types, which is most of a short call.
+
+    Every call must pass the types of the first, C-contiguous arrays included.
+    """
+    entry = None
+
+    def call(*args: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            jitted = hasattr(compiled, "compile")  # not with NUMBA_DISABLE_JIT
+            entry = compiled.compile(tuple(map(numba.typeof, args))) if jitted else compiled
+        return entry(*args)
+
+    return call
+
+
+@functools.cache
+def _start_threads() -> None:
+    """Starting numba's threads sets OpenMP's thread count, which torch takes for its own."""
+    torch = sys.modules.get("torch")
+    before = torch and torch.get_num_threads()
+    numba.get_num_threads()
+    if torch and torch.get_num_threads() != before:
+        torch.set_num_threads(before)
+
+
+def on_all_cores(
+    work: Callable[..., None], least: float, fixed_types: bool = False
+) -> Callable[..., None]:
     """Turn the kernel `work(start, stop, *args)` into `run(count, *args)`.
 
     `run` splits `range(count)` between numba's threads once `count` reaches `least`, as long as
-    that pays. So the result must not depend on the split. None is for work too light to split.
+    that pays. So the result must not depend on the split. For `fixed_types`, see `direct`.
     """
-    if least is None:
-        return functools.partial(work, 0)
 
     def split(count: int, parts: int, args: tuple[Any, ...]) -> None:
         for part in numba.prange(parts):
@@ -152,18 +180,19 @@ def on_all_cores(work: Callable[..., None], least: int | None) -> Callable[..., 
 
     split.__qualname__ = f"{work.__module__}.{work.__name__}"  # a cache file of its own
     threaded = kernel(parallel=True, _nrt=True)(split)
-    account = _Account()
+    account, serial = _Account(), direct(work) if fixed_types else work
 
     def run(count: int, *args: Any) -> None:
         if count < least:
-            return work(0, count, *args)
+            return serial(0, count, *args)
         began = time.perf_counter()
         if began < _Account.closed_until or not _threads.acquire(blocking=False):
-            return work(0, count, *args)
+            return serial(0, count, *args)
         try:
+            _start_threads()
             parts = numba.get_num_threads()
             if parts == 1:
-                return work(0, count, *args)
+                return serial(0, count, *args)
             threaded(count, parts, args)
             account.book(count, parts, time.perf_counter() - began)
         finally:

@@ -3,22 +3,26 @@
 Each is a kernel of its own over a batch of envs, so only those in use are compiled.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, inline, kernel, named, on_all_cores
+from hcwgym.core.jit import Record, direct, inline, kernel, named, on_all_cores
 from hcwgym.envs.kernels import OVER, THREADED_FROM, Records, Steps
-from hcwgym.physics import dodge, hcw
+from hcwgym.game import Game
+from hcwgym.physics import dodge, hcw, intercept
 from hcwgym.physics import vectors as vec
 from hcwgym.physics.draws import in_box, scramble, uniform
 from hcwgym.physics.vectors import ZERO, State, Vector
 
 # (rules, craft, state, Player 1's thrust, the last push, the bound) -> the push that is wanted
 Law = Callable[[Record, Record, State, Vector, Vector, float], Vector]
-Batch = Callable[..., None]
+Run = Callable[..., None]
+_NARROW = 1.25  # keep-out radii
+_SLOW = 0.25  # radians of orbit, in about the time that a push needs to cross a keep-out radius
 
 
 @inline
@@ -70,7 +74,19 @@ def _worst_case(
     return vec.scale(vec.corner(escape, rules.dimensions), -limit)
 
 
-def _pusher(law: Law, neighbours: bool = False) -> Batch:
+@inline
+def _slow_worst_case(
+    rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
+) -> Vector:
+    """Set up a conjunction, and oppose the best escape only once that is narrow."""
+    state = hcw.advance(rules.step, state, control)
+    miss, escape = dodge.best(rules.dodge, state)
+    if miss < _NARROW * rules.keep_out:
+        return vec.scale(vec.corner(escape, rules.dimensions), -limit)
+    return intercept.push(rules.intercept, state, limit)
+
+
+def _pusher(law: Law, neighbours: bool = False) -> Run:
     def push(
         start: int,
         stop: int,
@@ -94,8 +110,13 @@ def _pusher(law: Law, neighbours: bool = False) -> Batch:
                 wanted = law(rules, crafts[row], state, control, held, limit)
                 vec.put(pushes[row], index, dimensions, wanted)
 
-    threaded = THREADED_FROM if law is _worst_case else None
-    return on_all_cores(kernel(named(push, law, neighbours)), threaded)
+    if law in (_worst_case, _slow_worst_case):
+        return on_all_cores(kernel(named(push, law, neighbours)), THREADED_FROM, fixed_types=True)
+    return _serial(named(push, law, neighbours))
+
+
+def _serial(function: Run) -> Run:
+    return functools.partial(direct(kernel(function)), 0)
 
 
 @inline
@@ -110,7 +131,7 @@ def _along_escape(rules: Record, craft: Record, state: State, first: float, seco
     return vec.scale(way, first), vec.scale(way, second)
 
 
-def _navigator(error: Any) -> Batch:
+def _navigator(error: Any) -> Run:
     """An error along the best escape makes it look as wide as it can."""
 
     def navigate(
@@ -130,10 +151,10 @@ def _navigator(error: Any) -> Batch:
                 off = error(rules, crafts[row], state, rules.position_error, rules.velocity_error)
                 vec.put_state(errors[row], index, rules.dimensions, off)
 
-    return on_all_cores(kernel(named(navigate, error)), None)
+    return _serial(named(navigate, error))
 
 
-def _actuator(error: Any) -> Batch:
+def _actuator(error: Any) -> Run:
     """The worst error works against the escape from the object that leaves the least room."""
     aimed = error is _along_escape
 
@@ -163,24 +184,34 @@ def _actuator(error: Any) -> Batch:
             bound = rules.thrust_error * vec.largest(command)
             vec.put(errors[row], 0, dimensions, error(rules, crafts[row], threat, -bound, 0.0)[0])
 
-    return on_all_cores(kernel(named(miscue, error)), None)
+    return _serial(named(miscue, error))
 
 
 # For each setting, its built-ins as `run(count, rules, crafts, steps, states, controls, out)`.
-BEHAVIOURS: dict[str, dict[str, Batch]] = {
+KERNELS: dict[str, dict[str, Run]] = {
     "adversary": {
         "none": _pusher(_coast),
         "random": _pusher(_random),
         "pursuit": _pusher(_pursue),
         "worst_case": _pusher(_worst_case),
         "drag": _pusher(_drag),
+        "_slow": _pusher(_slow_worst_case),
     },
     "neighbour_behaviour": {
         "coast": _pusher(_coast, neighbours=True),
         "wander": _pusher(_wander, neighbours=True),
         "pursue": _pusher(_pursue, neighbours=True),
         "worst_case": _pusher(_worst_case, neighbours=True),
+        "_slow": _pusher(_slow_worst_case, neighbours=True),
     },
     "navigation": {"random": _navigator(_random_error), "worst_case": _navigator(_along_escape)},
     "actuation": {"random": _actuator(_random_error), "worst_case": _actuator(_along_escape)},
 }
+BEHAVIOURS = {name: tuple(key for key in KERNELS[name] if key != "_slow") for name in KERNELS}
+
+
+def kernel_key(name: str, value: str, game: Game) -> str:
+    """Which of the `KERNELS` acts out a built-in behaviour in `game`."""
+    bound = game.max_disturbance if name == "adversary" else game.neighbour_disturbance
+    slow = game.mean_motion**2 * game.keep_out > _SLOW**2 * bound
+    return "_slow" if slow and value == "worst_case" and "_slow" in KERNELS[name] else value

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, inline, kernel, named, record
+from hcwgym.core.jit import Record, direct, inline, kernel, named, record
 from hcwgym.envs import calls, observations, starts
 from hcwgym.envs.batch import Batch
 from hcwgym.envs.kernels import LEFT, OVER, REWARD, SUCCESS, TERMINATED, Flags, Records, Steps
@@ -56,7 +56,7 @@ def _judging(begin: Any, score: Any, observe: Any, layout: np.dtype) -> Callable
                 flags[SUCCESS, row] = success
             observe(task, estimates[row], step, memory[row], obs[row])
 
-    return kernel(named(judge, begin, score, observe, layout))
+    return direct(kernel(named(judge, begin, score, observe, layout)))
 
 
 class Judge:

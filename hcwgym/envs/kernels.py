@@ -1,5 +1,6 @@
 """The physics of one step, over a batch of envs. The single env is a batch of one."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -7,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, inline, kernel, named, on_all_cores
-from hcwgym.physics import hcw, orbit
+from hcwgym.core.jit import Record, direct, inline, kernel, named, on_all_cores
+from hcwgym.core.lanes import LANES, on_stack
+from hcwgym.physics import hcw, orbit, separation
 from hcwgym.physics import vectors as vec
 from hcwgym.physics.draws import scramble
-from hcwgym.physics.separation import least_distance
 from hcwgym.physics.vectors import ZERO, State, Vector
 from hcwgym.tasks.task import OBSERVATION_LIMIT as OBSERVATION_LIMIT
 
@@ -35,6 +36,7 @@ OVER = -1  # the step count of an env that waits for its reset
 THREADED_FROM = 192  # in smaller batches, waking threads costs more than it saves
 
 
+@direct
 @kernel
 def command(
     packed: Records,
@@ -65,11 +67,23 @@ def command(
 
 
 @inline
+def live_rows(steps: Steps, first: int, stop: int, rows: Steps) -> int:
+    """List the envs that fly among the `LANES` from `first`, and return how many they are."""
+    count = 0
+    for row in range(first, min(first + LANES, stop)):
+        rows[count] = row
+        count += steps[row] != OVER
+    return count
+
+
+@inline
 def _spend(rules: Record, craft: Record, wanted: Vector) -> Vector:
     """Player 2's push, inside its box and its Δv budget."""
     if craft.budget <= 0.0:
         return ZERO
     push = vec.clip(wanted, rules.max_disturbance)
+    if craft.budget == math.inf:
+        return push
     burn = vec.norm(push) * rules.dt
     if burn > craft.budget:
         push = vec.scale(push, craft.budget / burn)
@@ -77,21 +91,72 @@ def _spend(rules: Record, craft: Record, wanted: Vector) -> Vector:
     return push
 
 
-@inline
-def _linear(rules: Record, chief: State, state: State, push: Vector) -> orbit.Pair:
-    return chief, hcw.advance(rules.arc, state, push)
+# Scratch for `fly`.
+_ARCS = np.dtype(
+    [
+        ("vectors", "f8", (5, 3, LANES)),
+        ("chief", "f8", (2, 3, LANES)),
+        ("least", "f8", LANES),  # the squared distance so far
+        ("dips", "i8", LANES),
+        ("rows", "i8", LANES),
+    ]
+)
+_START, _END, _PUSH = 0, 2, 4  # places in `vectors`. A state takes two.
 
 
 @inline
-def _orbital(rules: Record, chief: State, state: State, push: Vector) -> orbit.Pair:
-    chief, (p, v) = orbit.advance(chief, state, push, rules.arc[1], rules.j2)
+def _state(lanes: Floats, at: int, lane: int, dimensions: int) -> State:
+    return vec.get_lane(lanes, at, lane, dimensions), vec.get_lane(lanes, at + 1, lane, dimensions)
+
+
+@inline
+def _keep(lanes: Floats, at: int, lane: int, dimensions: int, state: State) -> None:
+    vec.put_lane(lanes, at, lane, dimensions, state[0])
+    vec.put_lane(lanes, at + 1, lane, dimensions, state[1])
+
+
+@inline
+def _linear(rules: Record, arcs: Record, lane: int, state: State, push: Vector) -> State:
+    return hcw.advance(rules.arc, state, push)
+
+
+@inline
+def _orbital(rules: Record, arcs: Record, lane: int, state: State, push: Vector) -> State:
+    chief, (p, v) = orbit.advance(
+        _state(arcs.chief, 0, lane, 3), state, push, rules.arc[1], rules.j2
+    )
+    _keep(arcs.chief, 0, lane, 3, chief)
     if rules.dimensions == 2:  # J2 would pull a planar game out of its plane
-        return chief, ((p[0], p[1], 0.0), (v[0], v[1], 0.0))
-    return chief, (p, v)
+        return (p[0], p[1], 0.0), (v[0], v[1], 0.0)
+    return p, v
 
 
-def _flier(move: Callable[[Record, State, State, Vector], orbit.Pair]) -> Callable[..., None]:
-    """The kernel for one kind of motion. Only the kind in use gets compiled."""
+@functools.cache
+def flier(real_gravity: bool, dimensions: int) -> Callable[..., None]:
+    """The kernel that moves a batch on by one step, as `run(count, *arrays)`."""
+    move = _orbital if real_gravity else _linear
+
+    @inline
+    def follow(rules: Record, arcs: Record, count: int) -> None:
+        """Take `count` lanes through a step's arcs, and find how near each comes."""
+        vectors, time = arcs.vectors, rules.arc[1]
+        for _ in range(rules.arcs):
+            doubts = 0
+            for lane in range(count):
+                start = _state(vectors, _END, lane, dimensions)
+                end = move(rules, arcs, lane, start, vec.get_lane(vectors, _PUSH, lane, dimensions))
+                _keep(vectors, _START, lane, dimensions, start)
+                _keep(vectors, _END, lane, dimensions, end)
+                square, dips = separation.at_the_ends(start, end, time)
+                arcs.least[lane], arcs.dips[lane] = min(arcs.least[lane], square), dips
+                doubts += dips
+            for lane in range(count if doubts else 0):
+                if arcs.dips[lane]:
+                    start = _state(vectors, _START, lane, dimensions)
+                    square = separation.in_between(
+                        start, _state(vectors, _END, lane, dimensions), time
+                    )
+                    arcs.least[lane] = min(arcs.least[lane], square)
 
     def fly(
         start: int,
@@ -106,42 +171,44 @@ def _flier(move: Callable[[Record, State, State, Vector], orbit.Pair]) -> Callab
         flags: Flags,
     ) -> None:
         """`pushes` come in as wanted, and go out as applied."""
-        rules = packed[0]
-        dimensions = rules.dimensions
-        for row in range(start, stop):
-            if steps[row] == OVER:
-                continue
-            craft, control = crafts[row], vec.get(controls[row], 0, dimensions)
-            separation, nearest = math.inf, 0
-            chief = before = vec.load_state(craft.chief)
+        rules, arcs = packed[0], on_stack(_ARCS)
+        for first in range(start, stop, LANES):
+            count = live_rows(steps, first, stop, arcs.rows)
             for index in range(1 + rules.neighbours):
-                push = vec.get(pushes[row], index, dimensions)
-                if index == 0:
-                    push = _spend(rules, craft, push)
-                else:
-                    push = vec.clip(push, rules.neighbour_disturbance)
-                vec.put(pushes[row], index, dimensions, push)
-                push = vec.add(control, push, 1.0)
-                chief, state = before, vec.get_state(states[row], index, dimensions)
-                for _ in range(rules.arcs):
-                    chief, end = move(rules, chief, state, push)
-                    distance, state = least_distance(state, end, rules.arc[1]), end
-                    if distance < separation:
-                        separation, nearest = distance, index
-                vec.put_state(states[row], index, dimensions, state)
-            vec.store_state(craft.chief, chief)
-            steps[row] += 1
-            position, entered = vec.get(states[row], 0, dimensions), separation < rules.keep_out
-            left = vec.dot(position, position) > rules.area**2
-            scores[SEPARATION, row], scores[COST, row] = separation, entered
-            scores[NEAREST, row] = nearest
-            flags[LEFT, row], flags[TRUNCATED, row] = left, steps[row] == rules.max_steps
-            flags[TERMINATED, row] = left or (entered and rules.terminate_on_entry)
+                for lane in range(count):
+                    row = np.uint64(arcs.rows[lane])
+                    push = vec.get(pushes[row], index, dimensions)
+                    if index == 0:
+                        push = _spend(rules, crafts[row], push)
+                    else:
+                        push = vec.clip(push, rules.neighbour_disturbance)
+                    vec.put(pushes[row], index, dimensions, push)
+                    push = vec.add(vec.get(controls[row], 0, dimensions), push, 1.0)
+                    vec.put_lane(arcs.vectors, _PUSH, lane, dimensions, push)
+                    state = vec.get_state(states[row], index, dimensions)
+                    _keep(arcs.vectors, _END, lane, dimensions, state)
+                    arcs.least[lane] = math.inf
+                    if real_gravity:  # every object flies about the same orbit
+                        _keep(arcs.chief, 0, lane, 3, vec.load_state(crafts[row].chief))
+                follow(rules, arcs, count)
+                for lane in range(count):
+                    row, distance = np.uint64(arcs.rows[lane]), math.sqrt(arcs.least[lane])
+                    state = _state(arcs.vectors, _END, lane, dimensions)
+                    vec.put_state(states[row], index, dimensions, state)
+                    if index == 0 or distance < scores[SEPARATION, row]:
+                        scores[SEPARATION, row], scores[NEAREST, row] = distance, index
+            for lane in range(count):
+                row = np.uint64(arcs.rows[lane])
+                if real_gravity:
+                    vec.store_state(crafts[row].chief, _state(arcs.chief, 0, lane, 3))
+                steps[row] += 1
+                position = vec.get(states[row], 0, dimensions)
+                left = vec.dot(position, position) > rules.area**2
+                scores[COST, row] = entered = scores[SEPARATION, row] < rules.keep_out
+                flags[LEFT, row], flags[TRUNCATED, row] = left, steps[row] == rules.max_steps
+                flags[TERMINATED, row] = left | (entered & rules.terminate_on_entry)
 
-    return on_all_cores(kernel(named(fly, move)), THREADED_FROM)
-
-
-fly_linear, fly_orbital = _flier(_linear), _flier(_orbital)
+    return on_all_cores(kernel(named(fly, move, dimensions)), THREADED_FROM, fixed_types=True)
 
 
 @kernel

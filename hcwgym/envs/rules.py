@@ -15,16 +15,16 @@ from hcwgym.core.checks import setting
 from hcwgym.core.jit import record
 from hcwgym.envs.behaviours import BEHAVIOURS
 from hcwgym.game import Game, as_game, time_scale
-from hcwgym.physics import dodge, earth, hcw, orbit
+from hcwgym.physics import dodge, earth, hcw, intercept, orbit
 from hcwgym.physics.separation import ARC_ANGLE
 
-ADVERSARIES = tuple(BEHAVIOURS["adversary"])
+ADVERSARIES = BEHAVIOURS["adversary"]
 DYNAMICS = ("hcw", "nonlinear", "j2")
 Behaviour = str | Callable[..., Any]
 
 
 def _behaviour(name: str, default: str, help: str) -> Any:
-    valid = tuple(BEHAVIOURS[name])
+    valid = BEHAVIOURS[name]
     return setting(default, f"{help}: {', '.join(valid)}, or file.py:function.", choices=valid)
 
 
@@ -137,6 +137,7 @@ def pack(settings: Settings, task: tasks.Task, max_steps: int) -> np.ndarray:
         "step": hcw.flow(n, game.dt),
         "chief": orbit.at_node(n, settings.inclination) if real else np.zeros((2, 3)),
         "dodge": dodge.table(game),
+        "intercept": intercept.table(game),
     }
     return record(vars(game) | values)
 

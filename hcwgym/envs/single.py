@@ -73,14 +73,14 @@ class HCWEnv(Encounter, gym.Env[Observation, Any]):
         reward, separation, cost, nearest = world.scores.ravel().tolist()
         terminated, _, success, _ = world.flags.ravel().tolist()
         info = {
-            "control": world.controls.flatten(),
-            "command": world.commands.flatten(),
-            "disturbance": world.pushes.flatten(),
+            "control": world.controls[0].copy(),
+            "command": world.commands[0].copy(),
+            "disturbance": world.pushes[0].copy(),
             "separation": separation,
             "nearest": int(nearest),
             "cost": cost,
             "is_success": success,
-            "state": world.states.flatten(),
+            "state": world.states[0].copy(),
         }
         if world.game.neighbours:
             pushes = info["disturbance"].reshape(-1, world.dimensions)
@@ -95,7 +95,7 @@ class HCWEnv(Encounter, gym.Env[Observation, Any]):
             info.update(self.guard.after(world))
         if self.view is not None:
             self.view.record(info)
-        return world.obs.flatten(), reward, terminated, False, info
+        return world.obs[0].copy(), reward, terminated, False, info
 
     def render(self) -> Any:
         if self.view is None:

@@ -1,8 +1,9 @@
 """A batch of envs: the order of a step, and the checks between callers and the kernels."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from gymnasium import error
@@ -13,7 +14,7 @@ from hcwgym.core import checks
 from hcwgym.core.checks import Floats
 from hcwgym.envs import calls, kernels, observations, rules
 from hcwgym.envs.batch import Batch
-from hcwgym.envs.behaviours import BEHAVIOURS
+from hcwgym.envs.behaviours import BEHAVIOURS, KERNELS, kernel_key
 from hcwgym.envs.judge import Judge
 from hcwgym.envs.kernels import OVER, Flags, Steps
 from hcwgym.envs.observations import Observation as Observation
@@ -31,6 +32,14 @@ class Guard(Protocol):
         """See the new states, and return what to add to `info`."""
 
 
+class Role(NamedTuple):
+    """One value of a behaviour, such as the adversary, and the envs that have it."""
+
+    value: rules.Behaviour
+    actor: str | calls.Function  # the key of a kernel, or a user's function
+    envs: Flags | None  # None is all
+
+
 class World(Batch):
     """`count` independent encounters of one task and one game."""
 
@@ -40,8 +49,7 @@ class World(Batch):
         super().__init__(settings.game, count, self.judge.memory_size, self.judge.observation_size)
         self.settings, self.max_steps = settings, max_steps
         self.rules = rules.pack(settings, self.task, max_steps)
-        # For each behaviour: its values, each with who acts it out and in which envs (None is all).
-        self.casts: dict[str, list[tuple[rules.Behaviour, Any, Flags | None]]] = {}
+        self.casts: dict[str, list[Role]] = {}  # by the name of the setting
         for name in BEHAVIOURS:
             self._cast(name, [getattr(settings, name)])
         self.started = self.lent = False
@@ -70,13 +78,14 @@ class World(Batch):
     def _cast(self, name: str, values: list[rules.Behaviour]) -> None:
         distinct, cast = _distinct(values), []
         for value in distinct:
-            built_in = isinstance(value, str) and value in BEHAVIOURS[name]
             envs = np.array([each == value for each in values]) if len(distinct) > 1 else None
-            cast.append(
-                (value, None if built_in else calls.Function(name, value, self.count), envs)
-            )
+            if isinstance(value, str) and value in BEHAVIOURS[name]:
+                cast.append(Role(value, kernel_key(name, value, self.game), envs))
+            else:
+                cast.append(Role(value, calls.Function(name, value, self.count), envs))
         self.casts[name] = cast
-        self.functions = [f for each in self.casts.values() for _, f, _ in each if f is not None]
+        actors = [role.actor for cast in self.casts.values() for role in cast]
+        self.functions = [actor for actor in actors if not isinstance(actor, str)]
         # Whether a step runs the user's code, which can fail halfway.
         self.calls_back = bool(self.functions) or self.judge.calls_back
 
@@ -118,7 +127,7 @@ class World(Batch):
         """Reset `rows`, or every env, with new random streams."""
         rows = np.arange(self.count) if rows is None else rows
         self.own_states()
-        with self.all_or_nothing(rng):
+        with self.all_or_nothing(rng) if self.calls_back else nullcontext():
             self.crafts["key"][rows] = keys
             self.restart(rows, rng, states)
         self.started = True
@@ -161,8 +170,7 @@ class World(Batch):
         if game.neighbours:
             self._act("neighbour_behaviour", steps, self.pushes, rng)
         self._act("adversary", steps, self.pushes, rng)
-        fly = kernels.fly_linear if self.settings.dynamics == "hcw" else kernels.fly_orbital
-        fly(
+        kernels.flier(self.settings.dynamics != "hcw", self.dimensions)(
             self.count, packed, self.crafts, steps, self.states, controls, self.pushes,
             self.scores, self.flags,
         )  # fmt: skip
@@ -173,13 +181,13 @@ class World(Batch):
 
     def _act(self, name: str, steps: Steps, out: Floats, rng: Generator) -> None:
         """Have the behaviour `name` write its part of `out`."""
-        for value, function, envs in self.casts[name]:
+        for _, actor, envs in self.casts[name]:
             live = steps if envs is None else np.where(envs, steps, OVER)
-            if function is None:
-                run = BEHAVIOURS[name][value]  # type: ignore[index]
+            if isinstance(actor, str):
+                run = KERNELS[name][actor]
                 run(self.count, self.rules, self.crafts, live, self.states, self.controls, out)
             elif len(rows := np.flatnonzero(live != OVER)):
-                self._ask(function, rows, out, rng)
+                self._ask(actor, rows, out, rng)
 
     def _ask(self, function: calls.Function, rows: Steps, out: Floats, rng: Generator) -> None:
         game, axes, others = self.game, self.dimensions, self.game.neighbours

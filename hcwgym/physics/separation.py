@@ -19,9 +19,35 @@ def _point(cubic: tuple[Vector, Vector, Vector, Vector], s: float) -> tuple[floa
     return dot(position, position), dot(position, add(b, add(c, d, 1.5 * s), 2.0 * s))
 
 
+@inline
+def _cubic(start: State, end: State, time: float) -> tuple[Vector, Vector, Vector, Vector]:
+    a, b, last = start[0], scale(start[1], time), scale(end[1], time)
+    chord = add(end[0], a, -1.0)
+    d = add(add(b, last, 1.0), chord, -2.0)
+    return a, b, add(add(chord, b, -1.0), d, -1.0), d
+
+
+@inline
+def at_the_ends(start: State, end: State, time: float) -> tuple[float, bool]:
+    """The lesser squared distance at the ends of an arc, and whether a point between may be nearer.
+
+    It has no branch, so a loop over envs is vectorised.
+    """
+    a, b, c, d = _cubic(start, end, time)
+    # The slope p·p' is a quintic in s. `bend` bounds its second derivative, from its coefficients.
+    bend = 6.0 * abs(dot(a, d) + dot(b, c)) + 12.0 * abs(2.0 * dot(b, d) + dot(c, c))
+    bend += 60.0 * (abs(dot(c, d)) + dot(d, d))
+    first, second = dot(a, b), dot(end[0], scale(end[1], time))
+    # A minimum needs the slope to rise through zero. It strays from its chord by at most bend / 8.
+    rises = second - first + bend > 0.0
+    crosses = (min(first, second) < bend / 8.0) & (max(first, second) > -bend / 8.0)
+    return min(dot(a, a), dot(end[0], end[0])), rises & crosses
+
+
 @kernel
-def _search(cubic: tuple[Vector, Vector, Vector, Vector]) -> float:
+def in_between(start: State, end: State, time: float) -> float:
     """The least squared distance at any turn from closing to opening."""
+    cubic = _cubic(start, end, time)
     least, before = _point(cubic, 0.0)
     for piece in range(1, _PIECES + 1):
         low, high = (piece - 1) / _PIECES, piece / _PIECES
@@ -42,17 +68,5 @@ def _search(cubic: tuple[Vector, Vector, Vector, Vector]) -> float:
 @inline
 def least_distance(start: State, end: State, time: float) -> float:
     """The least distance on the arc from `start` to `end`, which takes `time`."""
-    a, b, last = start[0], scale(start[1], time), scale(end[1], time)
-    chord = add(end[0], a, -1.0)
-    d = add(add(b, last, 1.0), chord, -2.0)
-    c = add(add(chord, b, -1.0), d, -1.0)
-    least = min(dot(a, a), dot(end[0], end[0]))
-    # The slope p·p' is a quintic in s. `bend` bounds its second derivative, from its coefficients.
-    bend = 6.0 * abs(dot(a, d) + dot(b, c)) + 12.0 * abs(2.0 * dot(b, d) + dot(c, c))
-    bend += 60.0 * (abs(dot(c, d)) + dot(d, d))
-    first, second = dot(a, b), dot(end[0], last)
-    # A minimum needs the slope to rise through zero. It strays from its chord by at most bend / 8.
-    rises = second - first + bend > 0.0
-    if rises and min(first, second) < bend / 8.0 and max(first, second) > -bend / 8.0:
-        least = min(least, _search((a, b, c, d)))
-    return math.sqrt(least)
+    least, dips = at_the_ends(start, end, time)
+    return math.sqrt(min(least, in_between(start, end, time)) if dips else least)

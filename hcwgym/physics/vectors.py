@@ -123,6 +123,20 @@ def put_state(flat: Floats, index: int, dimensions: int, state: State) -> None:
 
 
 @inline
+def get_lane(lanes: Floats, index: int, lane: int, dimensions: int) -> Vector:
+    """Vector number `index` of one env, in a (vectors, 3, envs) array."""
+    z = lanes[index, 2, lane] if dimensions == 3 else lanes.dtype.type(0)
+    return lanes[index, 0, lane], lanes[index, 1, lane], z
+
+
+@inline
+def put_lane(lanes: Floats, index: int, lane: int, dimensions: int, a: Vector) -> None:
+    lanes[index, 0, lane], lanes[index, 1, lane] = a[0], a[1]
+    if dimensions == 3:
+        lanes[index, 2, lane] = a[2]
+
+
+@inline
 def load(field: Floats) -> Vector:
     return field[0], field[1], field[2]
 

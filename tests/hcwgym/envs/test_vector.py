@@ -146,3 +146,49 @@ def test_workers_share_one_solve_after_threads_and_torch_ran_in_the_parent(tmp_p
     script = tmp_path / "workers.py"
     script.write_text(WORKERS)
     assert int(subprocess.check_output([sys.executable, script], timeout=300)) > 0
+
+
+def test_disabled_autoreset_and_a_reset_mask_match_gymnasiums():
+    name, mode = "hcwgym/Conjunction-v0", AutoresetMode.DISABLED
+    native = gym.make_vec(name, 4, autoreset_mode=mode, terminate_on_entry=True)
+    sync = gym.make_vec(name, 4, "sync", {"autoreset_mode": mode}, terminate_on_entry=True)
+    assert native.autoreset_mode is mode
+    native.reset(seed=0), sync.reset(seed=0)
+    actions, resets = np.zeros((4, 2)), 0
+    for step in range(150):
+        ours, theirs = native.step(actions), sync.step(actions)
+        flight.assert_same(ours[:4], theirs[:4])
+        if (done := ours[2] | ours[3]).any():
+            with pytest.raises(gym.error.ResetNeeded, match="reset_mask"):
+                native.step(actions)
+            ours, theirs = (
+                e.reset(seed=step, options={"reset_mask": done}) for e in (native, sync)
+            )
+            flight.assert_same(ours[0], theirs[0])
+            assert_same_info(ours[1], theirs[1])
+            resets += not done.all()
+    assert resets > 3
+    for key in "task", "game", "slot", "state", "observation_space", "render_mode":
+        flight.assert_same(native.get_attr(key), sync.call(key))
+
+
+def test_same_step_mode_keeps_the_last_cost_in_plain_sight():
+    envs = gym.make_vec(
+        "hcwgym/Transfer-v0", 2, autoreset_mode="same_step", terminate_on_entry=True
+    )
+    envs.reset(seed=0, options={"state": [[100, 0, 0, 0], [900, 0, 0, 0]]})
+    info = envs.step(np.zeros((2, 2)))[4]
+    assert list(info["cost"]) == list(info["final_info"]["cost"]) == [1, 0]
+    assert info["_cost"].all()
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_native_batch_renders_the_frames_of_single_envs(mode):
+    name, settings = "hcwgym/Transfer-v0", {"render_mode": "rgb_array", "max_episode_steps": 3}
+    native = gym.make_vec(name, 2, autoreset_mode=mode, **settings)
+    makers = [lambda: SameStarts(gym.make(name, **settings))] * 2
+    sync = gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
+    native.reset(seed=0), sync.reset(seed=0)
+    for _ in range(5):
+        native.step(np.ones((2, 2))), sync.step(np.ones((2, 2)))
+        flight.assert_same(native.render(), sync.render())

@@ -1,0 +1,149 @@
+"""Settings as plain data, changed between episodes, and never ignored in silence."""
+
+import os
+import subprocess
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.envs.registration import EnvSpec
+
+from hcwgym import Game
+from tests import flight
+
+pytestmark = pytest.mark.filterwarnings("error")
+ID = "hcwgym/Transfer-v0"
+MODES = pytest.mark.parametrize("mode", ["sync", "vector_entry_point"])
+
+
+def steady(state, control, rng):
+    return [0.01, 0.0]
+
+
+@pytest.mark.parametrize("game", [{"dt": 2}, Game(dt=2), "cold_gas", {"preset": "electric"}])
+def test_a_spec_comes_back_from_json(game, tmp_path):
+    (tmp_path / "mine.py").write_text("def push(state, control, rng): return [1e-5, 0]")
+    env = gym.make(ID, game=game, adversary=f"{tmp_path}/mine.py:push")
+    again = gym.make(EnvSpec.from_json(env.spec.to_json()))
+    assert again.unwrapped.game == env.unwrapped.game != Game()
+    flight.assert_same(env.reset(seed=0), again.reset(seed=0))
+    assert list(again.step([0, 0])[4]["disturbance"]) == [1e-5, 0]
+
+
+@pytest.mark.parametrize("kind", [TypeError, ValueError])
+@pytest.mark.parametrize("name", [ID, "hcwgym/ShieldedTransfer-v0"])
+def test_an_unknown_keyword_is_what_python_and_the_release_raise(name, kind):
+    with pytest.raises(kind, match="unexpected keyword argument 'frameskip'"):
+        gym.make(name, frameskip=1)
+
+
+def test_a_reset_has_the_keys_and_types_of_a_step():
+    env = gym.make(ID, game=Game(neighbours=2, delay=1, position_error=1))
+    first, then = env.reset(seed=0)[1], env.step([1, 0])[4]
+    flight.assert_same(*({k: (type(x), np.shape(x)) for k, x in i.items()} for i in (first, then)))
+    distances = np.linalg.norm(first["state"].reshape(3, 4)[:, :2], axis=1)
+    assert (first["separation"], first["cost"]) == (pytest.approx(distances.min()), 0)
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_logged_state_stays_and_writing_into_it_moves_player_1(batch):
+    env = gym.make_vec(ID, *batch) if batch else gym.make(ID)
+    log = [(env.reset(seed=0)[1]["state"], env.unwrapped.state)]
+    log += [(env.step(np.ones((*batch, 2)))[4]["state"], env.unwrapped.state) for _ in range(3)]
+    env.unwrapped.state = [500, 0, 0, 0]
+    env.reset()
+    flight.assert_same(*zip(*log, strict=True))
+    env.unwrapped.state[..., 0] = 3000
+    assert (env.step(np.ones((*batch, 2)))[4]["state"][..., 0] > 2990).all()
+
+
+@MODES
+def test_the_adversary_changes_between_episodes_for_all_envs_or_for_each(mode):
+    envs, actions = gym.make_vec(ID, 3, mode, adversary="none"), np.zeros((3, 2))
+    envs.reset(seed=0)
+    envs.set_attr("adversary", "worst_case")
+    twin = gym.make_vec(ID, 3, adversary="worst_case")
+    assert envs.get_attr("adversary") == ("worst_case",) * 3
+    envs.reset(seed=1), twin.reset(seed=1)
+    flight.assert_same(envs.step(actions)[:4], twin.step(actions)[:4])
+    envs.set_attr("adversary", ["none", steady, "pursuit"])
+    assert list(envs.step(actions)[4]["disturbance"][:, 0]) == [0, 0.01, pytest.approx(0.05)]
+    with pytest.raises(ValueError, match="Did you mean 'pursuit'"):
+        envs.set_attr("adversary", "persuit")
+    assert not envs.step(actions)[4]["disturbance"][0].any()
+
+
+@MODES
+def test_other_settings_change_or_say_that_they_cannot(mode):
+    envs = gym.make_vec(ID, 2, mode)
+    envs.set_attr("terminate_on_entry", True)
+    envs.set_attr("adversary_budget", 0.0)
+    envs.reset(seed=0, options={"state": [100, 0, 0, 0]})
+    _, _, terminated, _, info = envs.step(np.zeros((2, 2)))
+    assert terminated.all()
+    assert not info["disturbance"].any()
+    for name, value in ("dynamics", "j2"), ("max_disturbance", 0.01):
+        with pytest.warns(UserWarning, match="Make a new env"):
+            envs.set_attr(name, value)
+        assert value not in envs.get_attr(name)
+    with pytest.raises(AttributeError):
+        envs.set_attr("game", Game(dt=1))
+    with pytest.warns(UserWarning, match="thrust_error"):
+        envs.set_attr("actuation", "worst_case")
+
+
+def test_an_adversary_with_a_memory_hears_of_each_new_episode():
+    class Counting:
+        def for_batch(self, count):
+            self.steps = np.full(count, np.nan)
+            return self
+
+        def reset(self, rows):
+            self.steps[rows] = 0
+
+        def __call__(self, states, controls, rng, rows):
+            self.steps[rows] += 1
+            return np.outer(self.steps[rows], [0.001, 0])
+
+    envs = gym.make_vec(ID, 2, adversary=Counting(), autoreset_mode="same_step")
+    envs.reset(seed=0, options={"state": [[4990, 0, 10, 0], [900, 0, 0, 0]]})
+    envs.step(np.zeros((2, 2)))
+    assert list(envs.step(np.zeros((2, 2)))[4]["disturbance"][:, 0]) == [0.001, 0.002]
+
+
+@pytest.mark.parametrize(
+    ("settings", "need"),
+    [
+        ({"inclination": 0.3}, "j2"),
+        ({"inclination": 0.3, "dynamics": "nonlinear"}, "j2"),
+        ({"navigation": "worst_case"}, "position_error"),
+        ({"actuation": steady}, "thrust_error"),
+        ({"neighbour_behaviour": "pursue", "game": Game(neighbours=2)}, "neighbour_disturbance"),
+        ({"game": Game(neighbour_disturbance=0.01)}, "neighbours"),
+        ({"adversary": "none", "adversary_budget": 1}, "an adversary"),
+        ({"adversary": "worst_case", "game": Game(max_disturbance=0)}, "max_disturbance"),
+    ],
+)
+def test_a_setting_that_does_nothing_warns(settings, need):
+    with pytest.warns(UserWarning, match=f"does nothing.*{need}"):
+        gym.make(ID, **settings)
+
+
+def test_stored_defaults_do_not_warn():
+    stored = {"inclination": np.radians(51.6), "navigation": "random", "adversary": "pursuit"}
+    gym.make(ID, game=Game(max_disturbance=0), **stored)
+
+
+THREADS = """
+import torch
+from hcwgym.core import jit
+torch.set_num_threads(1)
+jit._start_threads()
+print(torch.get_num_threads())
+"""
+
+
+def test_starting_numbas_threads_leaves_torchs_count():
+    settings = os.environ | {"NUMBA_NUM_THREADS": "3"}
+    assert int(subprocess.check_output([sys.executable, "-c", THREADS], env=settings)) == 1
