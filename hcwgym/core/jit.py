@@ -17,6 +17,8 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
+from hcwgym.core import linking
+
 F = TypeVar("F", bound=Callable[..., Any])
 # One element of a structured array. Kernels read its fields as attributes.
 Record = Any
@@ -66,7 +68,8 @@ class _Cache(FunctionCache):
     """numba's cache watches only a kernel's own file, and raises on a damaged or full disk."""
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        parts = [_file_digest(__file__), *_ingredients(self._py_func, {}).values()]
+        parts = [_file_digest(__file__), _file_digest(linking.__file__)]
+        parts += _ingredients(self._py_func, {}).values()
         return sig, codegen.magic_tuple(), hashlib.sha256(b"".join(parts)).hexdigest()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -97,7 +100,7 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     """
     if function is None:
         return functools.partial(kernel, **options)
-    compiled = numba.njit(**{"error_model": "numpy", "_nrt": False, **options})(function)
+    compiled = linking.njit(function, **{"error_model": "numpy", "_nrt": False, **options})
     with contextlib.suppress(RuntimeError):  # numba found no writable folder
         compiled._cache = _Cache(function)
     return compiled
@@ -105,7 +108,7 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
 
 def inline(function: F) -> F:
     """A kernel that LLVM always builds into its callers, and that is cached as part of them."""
-    return numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function)
+    return linking.njit(function, error_model="numpy", _nrt=False, forceinline=True)
 
 
 # Held while numba's threads work: its fallback thread pool aborts if entered twice at once.

@@ -1,0 +1,92 @@
+"""Compile a kernel's callees only as a part of it.
+
+numba would optimise every function and make its machine code, and then do both again inside each
+caller. With kernels nested a dozen deep, that is most of the wait on a new machine.
+"""
+
+import functools
+import gc
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba.core import codegen, compiler, registry, types
+
+
+class _Whole(codegen.JITCodeLibrary):
+    """Code that is optimised once, with its callees. numba's earlier rounds serve its refcounts."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        manager, builder = self._codegen._module_pass_manager()
+        manager.run(self._final_module, builder)
+
+
+class _Unfinished(_Whole):
+    """Code that is only ever linked into a caller."""
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # which keeps a copy for the callers
+        self._finalized = False
+        # numba still writes to the function's environment, so that alone is emitted.
+        stub, pointer = self.create_ir_module(self.name), ir.IntType(8).as_pointer()
+        for variable in self._final_module.global_variables:
+            if "NumbaEnv" in variable.name:
+                emitted = ir.GlobalVariable(stub, pointer, variable.name)
+                emitted.linkage, emitted.initializer = "common", pointer(None)
+        self._final_module = binding.parse_assembly(str(stub))
+
+
+class _AsWhole(compiler.Compiler):
+    kind = _Whole
+
+    def __init__(self, typing: Any, target: Any, library: None, *more: Any) -> None:
+        own = self.kind(target.codegen(), "kernel")
+        own.enable_object_caching()
+        super().__init__(typing, target, own, *more)
+
+
+class _AsCallee(_AsWhole):
+    kind = _Unfinished
+
+
+class _Callee(registry.CPUDispatcher):
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """One version for each type, and not one for each constant: LLVM folds those anyway."""
+        return super().get_call_template([types.unliteral(arg) for arg in args], kws)
+
+
+class _Dispatcher(registry.CPUDispatcher):
+    """Python calls this, and other kernels call its `_callee`."""
+
+    @functools.cached_property
+    def _callee(self) -> Any:
+        options = self.targetoptions | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        return _Callee(self.py_func, targetoptions=options, pipeline_class=_AsCallee)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._callee._numba_type_
+
+    def compile(self, sig: Any) -> Any:
+        """With no garbage collection, which would walk the compiler's objects again and again."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile(sig)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+def njit(function: Callable[..., Any], **options: Any) -> Any:
+    """`numba.njit`, for a function that Python or another kernel may call."""
+    if numba.config.DISABLE_JIT:
+        return function
+    # Left unset, `forceinline` would be inherited from whichever caller is compiled first.
+    plain = {"nopython": True, "no_cfunc_wrapper": True, "forceinline": False}
+    return _Dispatcher(function, targetoptions=plain | options, pipeline_class=_AsWhole)
