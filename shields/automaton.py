@@ -9,6 +9,7 @@ NOMINAL ──(next step may reach the BRT)──▶ EVADE ──(in X_safe)─�
 import math
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Self
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from hcwgym.core.jit import Record, inline
 from hcwgym.game import Game
 from hcwgym.physics.vectors import State
 from shields.box import Box
+from shields.settings import ShieldSettings
+
+_MARGIN = 1 / 40  # of the keep-out
 
 
 class Mode(IntEnum):
@@ -55,6 +59,18 @@ class Automaton:
                 f"safe_clearance={self.safe_clearance:g} m is under margin={self.margin:g} m, so "
                 "X_safe would reach past the guard into evade. Make it at least the margin."
             )
+
+    @classmethod
+    def of(cls, settings: ShieldSettings, game: Game) -> Self:
+        """The guards that `settings` ask for, with the game's defaults for the rest."""
+        margin = _MARGIN * game.keep_out if settings.margin is None else settings.margin
+        safe_clearance, box = settings.safe_clearance, settings.recovery_box
+        if safe_clearance is None:
+            # A PD law turns straight back, so it needs a wider band than an agent should lose.
+            wide = settings.recovery == "pd"
+            safe_clearance = margin + game.keep_out / 2 if wide else 2 * margin
+        box = Box.around(game=game) if box is None else box.check(game, "recovery_box")
+        return cls(margin, safe_clearance, box, settings.recovery)
 
     def pack(self, game: Game) -> np.ndarray:
         """The `GUARDS` record."""

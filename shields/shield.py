@@ -1,6 +1,6 @@
 """The shield on its own, with no env."""
 
-import os
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,24 +10,18 @@ from hcwgym.core import checks
 from hcwgym.core.checks import Floats
 from hcwgym.envs.rules import DYNAMICS
 from hcwgym.game import Game, as_game
+from shields import settings as _settings
 from shields.automaton import Automaton, Mode
-from shields.box import Box
-from shields.control import clearance
 from shields.control.choice import Source
 from shields.control.supervisor import Supervisor
-from shields.control.tables import Design, Tables
-from shields.proof import premises
+from shields.control.tables import Tables
 from shields.reach import ValueGrid
-from shields.reach.cache import check_fits
+from shields.reach.cache import cached, check_fits
+from shields.settings import CHOICES as CHOICES
+from shields.settings import ShieldSettings
 
-CHOICES = {
-    "recovery": ("agent", "pd"),
-    "evasion": ("optimal", "pd"),
-    "correction": ("evade", "nearest"),
-}
-SETTINGS = ("margin", "certify", *CHOICES, "safe_clearance", "recovery_box", "dynamics", "grid")
+SETTINGS = (*_settings.SETTINGS, "dynamics")
 MODES, SOURCES = tuple(Mode), tuple(Source)  # indexing is faster than calling an enum
-_MARGIN = 1 / 40  # of the keep-out
 
 
 class Decision(NamedTuple):
@@ -55,71 +49,38 @@ class Decision(NamedTuple):
 
 
 class Shield:
-    """Keeps Player 1 out of the keep-out zone, whatever it proposes and Player 2 does.
+    """Keeps Player 1 out of every keep-out zone, whatever it proposes and the others do.
 
     A state is `[x, y, vx, vy]` in m and m/s, with **x along-track and y radial**, or
-    `[x, y, z, vx, vy, vz]`. Under navigation error, pass the estimate. docs/shield.md describes
-    the settings, and docs/proof.md states the guarantee.
+    `[x, y, z, vx, vy, vz]`, relative to Player 2 and then to each neighbour. Under navigation
+    error, pass the estimate. docs/proof.md states the guarantee.
 
     Args:
-        margin: Clearance that the guard keeps, m. By default 1/40 of the keep-out. Zero is safe.
-        certify: False gives the textbook switch on the grid alone, which is **not safe**.
-        recovery: After an evasion, "agent" hands the controls back and "pd" flies to the box.
-        evasion: "optimal", or "pd" for the paper's four escape modes.
-        correction: "evade" with full thrust, or to the "nearest" thrust that is allowed.
-        safe_clearance: An evasion ends with more clearance than this, m.
-        recovery_box: Where a recovery ends. By default the paper's box.
         dynamics: The env's. For "nonlinear" and "j2" the shield allows for its model's error.
-        grid: A value grid of kind "corners", or its path, in place of the cached one.
+        settings: `margin`, `certify`, `recovery`, `evasion`, `correction` and the other fields of
+            `ShieldSettings`, which docs/shield.md describes.
     """
 
-    def __init__(
-        self,
-        game: Game | None = None,
-        *,
-        margin: float | None = None,
-        certify: bool = True,
-        recovery: str = "agent",
-        evasion: str = "optimal",
-        correction: str = "evade",
-        safe_clearance: float | None = None,
-        recovery_box: Box | None = None,
-        dynamics: str = "hcw",
-        grid: ValueGrid | str | os.PathLike[str] | None = None,
-        **unknown: Any,
-    ) -> None:
-        checks.no_unknown("shield setting", unknown, SETTINGS)
-        game = as_game(game)
-        recovery = checks.choice("recovery", recovery, CHOICES["recovery"])
-        evasion = checks.choice("evasion", evasion, CHOICES["evasion"])
-        correction = checks.choice("correction", correction, CHOICES["correction"])
-        margin = _MARGIN * game.keep_out if margin is None else margin
-        margin = checks.number("margin", margin, zero=True)
-        if safe_clearance is None:
-            # A PD law turns straight back, so it needs a wider band than an agent should lose.
-            safe_clearance = margin + game.keep_out / 2 if recovery == "pd" else 2 * margin
-        safe_clearance = checks.number("safe_clearance", safe_clearance, zero=True)
-        design = Design(
-            game,
-            checks.choice("dynamics", dynamics, DYNAMICS),
-            Automaton(margin, safe_clearance, _box(recovery_box, game), recovery),
-            checks.flag("certify", certify),
-            evasion,
-            correction,
-            _grid(grid, game),
-        )
-        self._tables = Tables(design)
-        self._supervisor = Supervisor(self, 1)
-        self._dimensions = game.dimensions
+    def __init__(self, game: Game | None = None, *, dynamics: str = "hcw", **settings: Any) -> None:
+        checks.no_unknown("shield setting", settings.keys() - SETTINGS, SETTINGS)
+        game, self.settings = as_game(game), ShieldSettings(**settings)
+        loaded = replace(self.settings, grid=_grid(self.settings.grid, game))
+        self._tables = Tables(game, checks.choice("dynamics", dynamics, DYNAMICS), loaded)
+        self._supervisor = Supervisor(self._tables, 1)
+        self._dimensions, self._objects = game.dimensions, 1 + game.neighbours
 
     @property
     def game(self) -> Game:
-        return self._tables.design.game
+        return self._tables.game
+
+    @property
+    def dynamics(self) -> str:
+        return self._tables.dynamics
 
     @property
     def automaton(self) -> Automaton:
         """The guards between the modes."""
-        return self._tables.design.automaton
+        return self._tables.automaton
 
     @property
     def margin(self) -> float:
@@ -127,12 +88,19 @@ class Shield:
 
     @property
     def range(self) -> float:
-        """The distance from Player 2 out to which the guarantee holds, m."""
-        return float(self._tables.proof["range"][0])
+        """The distance from each object out to which the guarantee holds, m. Infinite under HCW."""
+        return self._tables.range
+
+    @property
+    def value_source(self) -> str:
+        """Where `value` comes from: "grid", or "escapes" for their closed form."""
+        return "escapes" if self._tables.grid is None else "grid"
 
     @property
     def grid(self) -> ValueGrid | None:
-        """The value grid. A game in three dimensions has none: its value is in closed form."""
+        """A planar game's value grid, against Player 2. `value_source` says whether it is used."""
+        if self._tables.grid is None and self._dimensions == 2:
+            return cached(self.game, "corners")
         return self._tables.grid
 
     def value(self, states: ArrayLike) -> Any:
@@ -140,25 +108,26 @@ class Shield:
 
         It is accurate, but not a bound: `is_certified` is what the guarantee rests on.
         """
-        array = checks.states(states, self.game.dimensions)
-        rows = np.atleast_2d(array)
-        out = np.empty(len(rows))
-        clearance.values(self._tables.rules, self._tables.corners, rows, out)
+        array = checks.states(states, self._dimensions, objects=self._objects)
+        out = self._tables.values(np.atleast_2d(array))
         return out if array.ndim == 2 else float(out[0])
 
     def is_certified(self, states: ArrayLike) -> Any:
-        """Whether a state, or each row of an array, is in range and has a verified escape."""
-        array = checks.states(states, self.game.dimensions)
-        out = premises.certified(self._tables.proof, self._tables.nodes, np.atleast_2d(array))
+        """Whether a state, or each row of an array, is in range and has a verified escape.
+
+        With a delay, this and `value` are for a start, whose queued commands are zeros.
+        """
+        array = checks.states(states, self._dimensions, objects=self._objects)
+        out = self._tables.escapable(np.atleast_2d(array))
         return out if array.ndim == 2 else bool(out[0])
 
     def filter(self, state: ArrayLike, control: ArrayLike) -> Decision:
-        """Decide the next step, given the proposed `control` in m/s².
+        """Decide the command to issue now, given the proposed `control` in m/s².
 
-        The shield remembers its mode and its escape. Call this once a step, and hold the control
-        that it returns for `dt`. A state that does not follow from the last begins anew.
+        The shield remembers its mode, its escape and the commands that a delay holds back. Call
+        this once a step, issue the control that it returns, and `reset` between encounters.
         """
-        state = checks.state(state, self._dimensions)
+        state = checks.state(state, self._dimensions, self._objects)
         control = checks.shaped("The control", control, (self._dimensions,))
         supervisor = self._supervisor
         supervisor.filter(state[None], control[None])
@@ -175,36 +144,34 @@ class Shield:
         """Begin a new encounter."""
         self._supervisor.reset()
 
+    def _identity(self) -> tuple[Any, ...]:
+        """What decides how it acts: a default that is spelt out makes no difference."""
+        tables = self._tables
+        return tables.game, tables.dynamics, replace(tables.settings, **vars(tables.automaton))
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Shield) and self._tables.design == other._tables.design
+        return isinstance(other, Shield) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
-        return hash(self._tables.design)
+        return hash(self._identity())
 
     def __repr__(self) -> str:
-        settings = self._tables.design._asdict()
-        return f"Shield({', '.join(f'{name}={value!r}' for name, value in settings.items())})"
+        game, dynamics, settings = self._identity()
+        named = {"game": game, "dynamics": dynamics} | vars(settings)
+        return f"Shield({', '.join(f'{name}={value!r}' for name, value in named.items())})"
 
 
 def supervisor_of(shield: Shield, count: int) -> Supervisor:
     """The shield over `count` craft, each with a memory of its own."""
-    return Supervisor(shield, count)
+    return Supervisor(shield._tables, count)
 
 
-def _box(box: Box | None, game: Game) -> Box:
-    if box is None:
-        return Box.around(game=game)
-    if not isinstance(box, Box):
-        raise TypeError(f"recovery_box must be a shields.Box(low, high), got {box!r}.")
-    return box.check(game, "recovery_box")
-
-
-def _grid(grid: ValueGrid | str | os.PathLike[str] | None, game: Game) -> ValueGrid | None:
+def _grid(grid: ValueGrid | str | None, game: Game) -> ValueGrid | None:
     if grid is None:
         return None
     if game.dimensions == 3:
         raise ValueError("A shield in three dimensions takes no grid: its value is in closed form.")
-    values = ValueGrid.load(grid) if isinstance(grid, str | os.PathLike) else grid
+    values = ValueGrid.load(grid) if isinstance(grid, str) else grid
     check_fits(values, game)
     if values.kind != "corners":
         raise ValueError(

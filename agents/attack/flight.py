@@ -11,8 +11,8 @@ from hcwgym.core import checks
 from hcwgym.core.checks import Floats
 from hcwgym.core.jit import inline, kernel
 from shields import Grid, Shield, ValueGrid
-from shields.control.supervisor import Supervisor
 from shields.proof.model_error import model_error
+from shields.shield import supervisor_of
 
 # Gravest first. A lapse is a loss of `certified` within the shield's range. A false alarm is
 # `unexpected` for a state that the game's own bounds did reach.
@@ -78,7 +78,7 @@ class Arena:
         log: list[Moves] | None = None,
     ) -> Any:
         """The outcome from each of `starts`, which are estimates. `log` gets the first's moves."""
-        supervisor, referee = Supervisor(self.shield, len(starts)), self._referee
+        supervisor, referee = supervisor_of(self.shield, len(starts)), self._referee
         outcomes, verdicts = np.zeros(len(starts), _OUTCOME), supervisor.verdicts
         outcomes["clearance"], outcomes["covered"] = np.inf, self.shield.is_certified(starts)
         errors, estimates = opponents.errors(0, starts), starts

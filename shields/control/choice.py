@@ -1,21 +1,27 @@
 """One decision: which thrust goes out.
 
-With `certify`, each thrust that is returned here has passed `_verify`, is the stored escape, or
-comes with no plan, and is then reported as uncertified.
+With `certify`, each thrust that is returned here has an escape that was just stored, is the next
+of the stored escape, or comes with none, and is then reported as uncertified.
+
+`tubes` is None where outward escapes do, and `modes` where the settings are the plain ones. numba
+then leaves the other branch out, which halves the first run's wait.
 """
 
 from enum import IntEnum
-from typing import Any
-
-import numpy as np
 
 from hcwgym.core.jit import Record, inline, kernel
 from hcwgym.physics import dodge, hcw
-from hcwgym.physics.vectors import State, Vector, add, corner, load, scale
+from hcwgym.physics.vectors import ZERO, Vector, add, corner, load, scale
 from shields.automaton import EVADE, NOMINAL, RECOVER, relax, threatened
-from shields.control import clearance, manoeuvres, nearest
-from shields.proof import check, outward
+from shields.control import clearance, manoeuvres, nearest, search
+from shields.control.clearance import Grids
+from shields.control.memory import follow, store
+from shields.control.search import OUTWARD, full
+from shields.proof import check
 from shields.proof.check import NO_ESCAPE
+from shields.proof.steady import Scene, relative
+from shields.proof.tube import Nodes, Tubes
+from shields.reach.stencil import Singles
 
 
 class Source(IntEnum):
@@ -30,75 +36,86 @@ class Source(IntEnum):
 
 
 AGENT, GRID, CHECK, STORED, PD, NEAREST = map(int, Source)
-MEMORY = np.dtype(
-    [
-        ("mode", "i8"),
-        ("corner", "i8"),  # the stored escape: this corner...
-        ("steps", "i8"),  # ...for at most so many steps, then outward. NO_ESCAPE if there is none.
-        ("escape_mode", "i8"),
-        ("watching", "i8"),  # whether `predicted` is set
-        ("predicted", "f8", (2, 3)),
-        ("seen", "f8", (2, 3)),  # the last state that was looked up...
-        ("value", "f8"),  # ...its value...
-        ("optimal", "i8"),  # ...and the corner that keeps that
-    ]
-)
-Tables = tuple[Record, Any, Any, Any]  # rules, nodes, corners, escapes
+Craft = tuple[Record, Nodes, Grids, Record, Scene]  # rules, nodes, grids, memory, scene
 
 
 @inline
-def _full(rules: Record, index: int) -> Vector:
-    return scale(corner(index, rules.dimensions), rules.max_thrust)
-
-
-@inline
-def _verify(tables: Tables, memory: Record, state: State, control: Vector, index: int) -> bool:
+def _verify(craft: Craft, tubes: Tubes | None, control: Vector, index: int) -> bool:
     """Whether `control` has an escape by one corner. If so, that becomes the stored escape."""
-    rules, nodes = tables[:2]
+    rules, nodes, _, memory, scene = craft
     if not rules.certify:
         return True
-    steps = check.escape(rules.proof, nodes, state, control, index)
-    if steps != NO_ESCAPE:
-        memory.corner, memory.steps = index, steps
-    return steps != NO_ESCAPE
+    if tubes is not None:
+        return store(
+            memory, search.again(rules.proof, tubes, scene, control, (index, 0, index), 0.0)
+        )
+    steps = check.escape(rules.proof, nodes, relative(scene, 0, rules.dimensions), control, index)
+    return store(memory, (index, steps, OUTWARD))
 
 
 @inline
-def _allowed(tables: Tables, memory: Record, state: State, control: Vector) -> bool:
-    """Whether `control` keeps the margin and has an escape. Last step's corner is tried first."""
-    rules, _, corners, escapes = tables
-    first = memory.corner
-    for flip in range(1 << rules.dimensions):
-        index, then = first ^ flip, state  # the textbook switch does not look ahead
+def _modes_lose(craft: Craft, modes: Singles | None, control: Vector, index: int) -> bool:
+    """Whether the escape modes, which are weaker than the optimal control, must start now."""
+    rules, state = craft[0], relative(craft[4], 0, craft[0].dimensions)
+    if modes is not None and rules.pd_evasion:
         if rules.certify:
-            then = clearance.step_against(rules, state, control, index)
-        if threatened(rules.guards, clearance.of_corner(rules, corners, then, index)):
+            push = add(control, corner(index, rules.dimensions), -rules.pushes[0])
+            state = hcw.advance(rules.step, state, push)
+        return threatened(rules.guards, manoeuvres.best_escape(rules, modes, state, 0)[0])
+    return False
+
+
+@kernel
+def _keeps(craft: Craft, tubes: Tubes, control: Vector, margin: float) -> bool:
+    """Whether `control` has a steady escape that keeps `margin`. The stored one is tried first."""
+    rules, _, grids, memory, scene = craft
+    proof, stored = rules.proof, (memory.corner, memory.steps, memory.then)
+    steady = memory.steps != NO_ESCAPE and memory.then != OUTWARD
+    if steady and store(memory, search.again(proof, tubes, scene, control, stored, margin)):
+        return True
+    if store(memory, search.plain(proof, tubes, scene, control, False, memory.optimal, margin)):
+        return True
+    # A switch serves to thread between objects, and seldom beats the best corner against one.
+    return clearance.each_alone(rules, grids, scene, control, margin) and store(
+        memory, search.switched(proof, tubes, scene, control, False, memory.optimal, margin)
+    )
+
+
+@kernel
+def _allowed(craft: Craft, tubes: Tubes | None, modes: Singles | None, control: Vector) -> bool:
+    """Whether `control` keeps the margin and has an escape. Last step's corner is tried first."""
+    rules, _, grids, memory, scene = craft
+    first, margin = memory.corner, rules.guards.margin
+    if tubes is not None and rules.certify:
+        losing = _modes_lose(craft, modes, control, memory.optimal)
+        return not losing and _keeps(craft, tubes, control, margin)
+    for flip in range(1 << rules.dimensions):
+        index, steps = first ^ flip, rules.certify  # the textbook switch does not look ahead
+        value = clearance.of_corner(rules, grids, scene, control, steps, index, margin)
+        if threatened(rules.guards, value):
             continue
-        # An escape mode is weaker than the optimal control, so it has to start sooner.
-        if rules.pd_evasion and threatened(
-            rules.guards, manoeuvres.best_escape(rules, escapes, then, 0)[0]
-        ):
+        if _modes_lose(craft, modes, control, index):
             return False
-        if _verify(tables, memory, state, control, index):
+        if _verify(craft, tubes, control, index):
             return True
     return False
 
 
 @kernel
-def _correct(tables: Tables, memory: Record, state: State, wanted: Vector) -> tuple[Vector, bool]:
+def _correct(craft: Craft, tubes: Tubes | None, wanted: Vector) -> tuple[Vector, bool]:
     """The nearest thrust that is allowed, and whether one was found."""
-    rules, _, corners, _ = tables
-    low, index = nearest.correction(rules, corners, state, wanted)
+    rules, _, grids, _, scene = craft
+    low, index = nearest.correction(rules, grids, scene, wanted)
     if index < 0:
         return wanted, False
-    if _verify(tables, memory, state, low, index):
+    if _verify(craft, tubes, low, index):
         return low, True
-    high = _full(rules, index)  # the value was optimistic, so go on toward the corner
-    if not _verify(tables, memory, state, high, index):
+    high = full(rules.proof, index)  # the value was optimistic, so go on toward the corner
+    if not _verify(craft, tubes, high, index):
         return wanted, False
     for _ in range(nearest.HALVINGS):
         middle = scale(add(low, high, 1.0), 0.5)
-        if _verify(tables, memory, state, middle, index):
+        if _verify(craft, tubes, middle, index):
             high = middle
         else:
             low = middle
@@ -106,59 +123,72 @@ def _correct(tables: Tables, memory: Record, state: State, wanted: Vector) -> tu
 
 
 @kernel
-def _evade(tables: Tables, memory: Record, state: State, index: int) -> tuple[Vector, int]:
-    """The first thrust that has an escape, from the most wanted down. `index` is the optimal."""
-    rules, nodes, _, escapes = tables
-    if rules.pd_evasion:
-        memory.escape_mode = manoeuvres.best_escape(rules, escapes, state, memory.escape_mode)[1]
-        control = manoeuvres.escape(rules, state, memory.escape_mode)
-        if _verify(tables, memory, state, control, index):
-            return control, PD
+def _evade(craft: Craft, tubes: Tubes | None) -> tuple[Vector, int]:
+    """The first full thrust that has an escape, from the optimal one down."""
+    rules, nodes, _, memory, scene = craft
+    proof, state, index = rules.proof, relative(scene, 0, rules.dimensions), memory.optimal
+    optimal = full(proof, index)
     if not rules.certify:
-        return _full(rules, index), GRID
-    if memory.steps > 0 and check.can_hand_over(rules.proof, nodes, state):
+        return optimal, GRID
+    if memory.steps > 0 and memory.then == OUTWARD and check.can_hand_over(proof, nodes, state):
         memory.steps = 0  # the stored escape may count on this chance being taken
-    agreed = memory.steps > 0 and memory.corner == index  # so this thrust is verified already
-    if not agreed:
-        found, steps = check.any_escape(rules.proof, nodes, state, index)
-        if steps != NO_ESCAPE:
-            memory.corner, memory.steps = found, steps
-            return _full(rules, found), GRID if found == index else CHECK
-    if memory.steps > 0:
-        memory.steps -= 1
-        return _full(rules, memory.corner), GRID if agreed else STORED
-    if memory.steps == 0:
-        return outward.thrust(state[0], rules.dimensions, rules.max_thrust), STORED
-    return _full(rules, dodge.best(rules.dodge, state)[1]), CHECK  # doomed: miss by the most
+    if tubes is not None:
+        if _verify(craft, tubes, optimal, index):
+            return optimal, GRID
+        if memory.steps != NO_ESCAPE and memory.then != OUTWARD:
+            return follow(proof, memory, state), STORED
+        found = search.anew(proof, nodes, tubes, scene, ZERO, True)
+    elif memory.steps > 0 and memory.corner == index:  # so this thrust is verified already
+        return follow(proof, memory, state), GRID
+    else:
+        found = search.outward(proof, nodes, state, ZERO, True, index)
+    if store(memory, found):
+        return full(proof, found[0]), GRID if found[0] == index else CHECK
+    if memory.steps != NO_ESCAPE:
+        return follow(proof, memory, state), STORED
+    if rules.objects == 1 and not rules.delay:  # doomed: miss by the most, whatever the grid says
+        index = dodge.best(rules.dodge, state)[1]
+    return full(proof, index), CHECK
 
 
 @inline
-def choose(tables: Tables, memory: Record, state: State, wanted: Vector) -> tuple[Vector, int]:
+def choose(
+    craft: Craft, tubes: Tubes | None, modes: Singles | None, wanted: Vector
+) -> tuple[Vector, int]:
     """One step of the automaton, from the state last seen: the thrust and its `Source`."""
-    rules, _, _, escapes = tables
-    source = AGENT
+    rules, _, _, memory, scene = craft
+    state, source = relative(scene, 0, rules.dimensions), AGENT
     if memory.mode != NOMINAL:
         value = memory.value
-        if rules.pd_evasion:
-            value = min(value, manoeuvres.best_escape(rules, escapes, state, 0)[0])
+        if modes is not None and rules.pd_evasion:
+            value = min(value, manoeuvres.best_escape(rules, modes, state, 0)[0])
         coasted = hcw.advance(rules.step, state, load(rules.hold))
         memory.mode = relax(rules.guards, memory.mode, value, state, coasted)
-    if memory.mode == RECOVER and rules.pd_recovery:
+    if tubes is not None and memory.mode == EVADE and rules.objects > 1 and rules.certify:
+        # Among neighbours the way out may need a switch, which the value knows nothing of.
+        margin = rules.guards.safe_clearance
+        if not rules.pd_recovery and _keeps(craft, tubes, wanted, margin):
+            memory.mode, memory.escape_mode = RECOVER, 0
+            return wanted, source
+    if modes is not None and memory.mode == RECOVER and rules.pd_recovery:
         wanted, source = manoeuvres.recover(rules, state), PD
     # In evade, only the nearest correction lets a thrust through: it is nearest to itself.
-    if (memory.mode != EVADE or rules.nearest) and _allowed(tables, memory, state, wanted):
-        memory.escape_mode = 0
-        return wanted, source
+    if memory.mode != EVADE or rules.nearest:
+        easy = tubes is None and check.clear_of_any_thrust(rules.proof, state, rules.spare)
+        if easy:
+            memory.steps, memory.then = 0, OUTWARD
+        if easy or _allowed(craft, tubes, modes, wanted):
+            memory.escape_mode = 0
+            return wanted, source
     memory.mode = EVADE
-    if rules.nearest:
-        control, found = _correct(tables, memory, state, wanted)
-        if found:
-            return control, NEAREST
-    return _evade(tables, memory, state, memory.optimal)
-
-
-@inline
-def forget(memory: Record) -> None:
-    """Begin anew, with no stored escape."""
-    memory.mode, memory.corner, memory.steps = NOMINAL, 0, NO_ESCAPE
-    memory.escape_mode = memory.watching = 0
+    if modes is not None:
+        if rules.nearest:
+            control, found = _correct(craft, tubes, wanted)
+            if found:
+                return control, NEAREST
+        if rules.pd_evasion:
+            memory.escape_mode = manoeuvres.best_escape(rules, modes, state, memory.escape_mode)[1]
+            control = manoeuvres.escape(rules, state, memory.escape_mode)
+            if _verify(craft, tubes, control, memory.optimal):
+                return control, PD
+    return _evade(craft, tubes)

@@ -1,17 +1,21 @@
-"""The value of the game: from the grid, or in closed form off it and in three dimensions."""
+"""The value of the game: the best corner's worst object, from a grid or in closed form."""
 
 import math
-from typing import Any
 
 from hcwgym.core.checks import Floats
 from hcwgym.core.jit import Record, inline, kernel
 from hcwgym.physics import dodge, hcw
-from hcwgym.physics.vectors import State, Vector, add, corner, corner_toward, read_state
+from hcwgym.physics import vectors as vec
+from hcwgym.physics.vectors import ZERO, State, Vector, add, corner, corner_toward, norm
+from shields.proof.steady import Scene, relative
 from shields.reach import lookup
+from shields.reach.stencil import Singles
+
+Grids = tuple[Singles, Singles]  # the corners' values against Player 2, and against a neighbour
 
 
 @inline
-def look_up(values: Any, frame: Floats, law: int, state: State) -> float:
+def look_up(values: Singles, frame: Floats, law: int, state: State) -> float:
     """The value of one of a grid's four laws. Those it does not store are mirror images."""
     (x, y, _), (vx, vy, _) = state
     stored = law < values.shape[4]
@@ -25,48 +29,83 @@ def on_grid(frame: Floats, state: State) -> bool:
 
 
 @kernel
-def of_corner(rules: Record, corners: Any, state: State, index: int) -> float:
-    """The clearance that holding one corner thrust keeps, from the worst state of an estimate."""
-    signs = corner(index, rules.dimensions)
+def _of_object(
+    rules: Record, grids: Grids, scene: Scene, target: int, control: Vector, steps: int, index: int
+) -> float:
+    """What one corner keeps from one object, after the queue and 0 or 1 `steps` of `control`.
+
+    It starts from the worst state of the estimate, and the object works against the corner.
+    """
+    dimensions, kind = rules.dimensions, min(target, 1)
+    signs, state, least = corner(index, dimensions), relative(scene, target, dimensions), math.inf
+    for step in range(rules.delay + steps):
+        thrust = control
+        if step < rules.delay:
+            thrust = vec.read(scene[1], step, 0, dimensions)
+            least = min(least, norm(state[0]) - rules.keep_out)
+        state = hcw.advance(rules.step, state, add(thrust, signs, -rules.pushes[kind]))
     worst = add(state[0], signs, -rules.position_error), add(state[1], signs, -rules.velocity_error)
-    if on_grid(rules.corner_frame, worst):
-        return look_up(corners, rules.corner_frame, index, worst)
-    return dodge.miss(rules.dodge, worst, index) - rules.keep_out
+    frame = rules.frames[kind]
+    if on_grid(frame, worst):
+        value = look_up(grids[kind], frame, index, worst)
+    else:
+        table = rules.neighbour_dodge if kind else rules.dodge
+        value = dodge.miss(table, worst, index) - rules.keep_out
+    return least if least < value else value
 
 
 @inline
-def step_against(rules: Record, state: State, control: Vector, index: int) -> State:
-    """The next state, if Player 2 spends the step working against one corner."""
-    push = add(control, corner(index, rules.dimensions), -rules.max_disturbance)
-    return hcw.advance(rules.step, state, push)
-
-
-@inline
-def ahead(rules: Record, corners: Any, state: State, control: Vector, index: int) -> float:
-    """The clearance that one corner has left after a step of `control`."""
-    return of_corner(rules, corners, step_against(rules, state, control, index), index)
+def of_corner(
+    rules: Record, grids: Grids, scene: Scene, control: Vector, steps: int, index: int, floor: float
+) -> float:
+    """What one corner keeps from its worst object. Any answer at or under `floor` will do."""
+    least = math.inf
+    for target in range(rules.objects):
+        value = _of_object(rules, grids, scene, target, control, steps, index)
+        if not value > floor:
+            return value
+        least = min(least, value)
+    return least
 
 
 @kernel
-def best(rules: Record, corners: Any, state: State) -> tuple[float, int]:
-    """The value, and the corner that keeps it: the optimal evasive control."""
-    away, frame = corner_toward(state[0]), rules.corner_frame
-    if rules.position_error == rules.velocity_error == 0:  # then all corners share one state
-        if not on_grid(frame, state):
-            distance, choice = dodge.best(rules.dodge, state)
-            return distance - rules.keep_out, choice
-        (x, y, _), (vx, vy, _) = state
-        return lookup.best_of_four(corners, frame, away, x, y, vx, vy)
+def each_alone(rules: Record, grids: Grids, scene: Scene, control: Vector, floor: float) -> bool:
+    """Whether every object, if it were the only one, would leave some corner above `floor`."""
+    for target in range(rules.objects):
+        away = corner_toward(relative(scene, target, rules.dimensions)[0])
+        for flip in range(1 << rules.dimensions):
+            if _of_object(rules, grids, scene, target, control, 1, away ^ flip) > floor:
+                break
+        else:
+            return False
+    return True
+
+
+@kernel
+def _best_of_all(rules: Record, grids: Grids, scene: Scene, away: int) -> tuple[float, int]:
     most, choice = -math.inf, away
     for flip in range(1 << rules.dimensions):
-        value = of_corner(rules, corners, state, away ^ flip)
+        value = of_corner(rules, grids, scene, ZERO, 0, away ^ flip, most)
         if value > most:
             most, choice = value, away ^ flip
     return most, choice
 
 
+@inline
+def best(rules: Record, grids: Grids, scene: Scene) -> tuple[float, int]:
+    """The value, and the corner that keeps it: the optimal evasive control."""
+    state, frame = relative(scene, 0, rules.dimensions), rules.frames[0]
+    away = corner_toward(state[0])
+    if not rules.one_state:
+        return _best_of_all(rules, grids, scene, away)
+    if not on_grid(frame, state):
+        distance, choice = dodge.best(rules.dodge, state)
+        return distance - rules.keep_out, choice
+    (x, y, _), (vx, vy, _) = state
+    return lookup.best_of_four(grids[0], frame, away, x, y, vx, vy)
+
+
 @kernel
-def values(packed: Any, corners: Any, states: Floats, out: Floats) -> None:
-    rules = packed[0]
+def values(packed: Record, grids: Grids, states: Floats, queue: Floats, out: Floats) -> None:
     for row in range(len(states)):
-        out[row] = best(rules, corners, read_state(states, row, rules.dimensions))[0]
+        out[row] = best(packed[0], grids, (states[row], queue))[0]

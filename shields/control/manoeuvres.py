@@ -1,13 +1,13 @@
 """The paper's PD manoeuvres: the four escape modes, and the recovery."""
 
 import math
-from typing import Any
 
 from hcwgym.core.jit import Record, inline, kernel
 from hcwgym.physics.vectors import State, Vector, add, dot, load, norm, scale
 from shields.control.clearance import look_up, on_grid
 from shields.laws import ESCAPE_MODES, EVASIVE_GAINS, NOMINAL_GAINS, WAYPOINTS, pd
 from shields.reach.kinds import BEST_OF as BEST_OF
+from shields.reach.stencil import Singles
 
 # Each escape mode's law in the grid of kind "escapes".
 _LAWS = tuple(BEST_OF["escapes"].index(mode) for mode in ESCAPE_MODES)
@@ -24,19 +24,19 @@ def _fly(offset: Vector, velocity: Vector, gains: tuple[float, float], rules: Re
 
 
 @kernel
-def best_escape(rules: Record, escapes: Any, state: State, current: int) -> tuple[float, int]:
+def best_escape(rules: Record, modes: Singles, state: State, current: int) -> tuple[float, int]:
     """The clearance of the best escape mode, and the mode to fly (1 to 4).
 
     Off the grid the clearance is unknown, and must not hold the agent back: it is infinite.
     """
     most, liked, choice = -math.inf, -math.inf, 1
     for mode in range(1, 5):
-        value = look_up(escapes, rules.escape_frame, _LAWS[mode - 1], state)
+        value = look_up(modes, rules.mode_frame, _LAWS[mode - 1], state)
         liking = value + (mode == current) * _LOYALTY * rules.keep_out
         most = max(most, value)
         if liking > liked:
             liked, choice = liking, mode
-    if not on_grid(rules.escape_frame, state):
+    if not on_grid(rules.mode_frame, state):
         return math.inf, choice
     z, speed = state[0][2], state[1][2]
     braking = speed * speed / (2.0 * rules.dodge.authority) if z * speed < 0.0 else 0.0

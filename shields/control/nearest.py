@@ -1,12 +1,12 @@
 """The least change to a thrust that keeps the margin."""
 
 import math
-from typing import Any
 
 from hcwgym.core.jit import Record, inline, kernel
-from hcwgym.physics.vectors import State, Vector, add, clip, corner, norm, scale
+from hcwgym.physics.vectors import Vector, add, clip, corner, norm, scale
 from shields.automaton import threatened
-from shields.control.clearance import ahead
+from shields.control.clearance import Grids, of_corner
+from shields.proof.steady import Scene
 
 HALVINGS = 12
 
@@ -18,7 +18,13 @@ def _along(wanted: Vector, slope: Vector, share: float, limit: float) -> Vector:
 
 
 @kernel
-def correction(rules: Record, corners: Any, state: State, wanted: Vector) -> tuple[Vector, int]:
+def _ahead(rules: Record, grids: Grids, scene: Scene, control: Vector, index: int) -> float:
+    """The clearance that one corner has left after a step of `control`."""
+    return of_corner(rules, grids, scene, control, 1, index, -math.inf)
+
+
+@kernel
+def correction(rules: Record, grids: Grids, scene: Scene, wanted: Vector) -> tuple[Vector, int]:
     """The nearest thrust that leaves some corner the margin, and that corner, or −1 if none does.
 
     Over one step a corner's clearance is nearly linear in the thrust, so the nearest thrust lies
@@ -28,23 +34,23 @@ def correction(rules: Record, corners: Any, state: State, wanted: Vector) -> tup
     nearest, choice, least = wanted, -1, math.inf
     for index in range(1 << rules.dimensions):
         signs = corner(index, rules.dimensions)
-        if threatened(guards, ahead(rules, corners, state, scale(signs, limit), index)):
+        if threatened(guards, _ahead(rules, grids, scene, scale(signs, limit), index)):
             continue
-        base = ahead(rules, corners, state, wanted, index)
+        base = _ahead(rules, grids, scene, wanted, index)
         x, y, z = scale(signs, 0.5 * limit)
         slope = (
-            x * (ahead(rules, corners, state, add(wanted, (x, 0.0, 0.0), 1.0), index) - base),
-            y * (ahead(rules, corners, state, add(wanted, (0.0, y, 0.0), 1.0), index) - base),
-            z * (ahead(rules, corners, state, add(wanted, (0.0, 0.0, z), 1.0), index) - base),
+            x * (_ahead(rules, grids, scene, add(wanted, (x, 0.0, 0.0), 1.0), index) - base),
+            y * (_ahead(rules, grids, scene, add(wanted, (0.0, y, 0.0), 1.0), index) - base),
+            z * (_ahead(rules, grids, scene, add(wanted, (0.0, 0.0, z), 1.0), index) - base),
         )
         slope = scale(slope, 1.0 / (norm(slope) + 1e-300))
-        if threatened(guards, ahead(rules, corners, state, _along(wanted, slope, 1, limit), index)):
+        if threatened(guards, _ahead(rules, grids, scene, _along(wanted, slope, 1, limit), index)):
             slope = add(signs, wanted, -1.0 / limit)  # a flat or folded value: head for the corner
         low, high = 0.0, 1.0
         for _ in range(HALVINGS):
             middle = 0.5 * (low + high)
             trial = _along(wanted, slope, middle, limit)
-            if threatened(guards, ahead(rules, corners, state, trial, index)):
+            if threatened(guards, _ahead(rules, grids, scene, trial, index)):
                 low = middle
             else:
                 high = middle

@@ -23,13 +23,16 @@ def limits(game: Game, disturbance: float) -> Floats:
 
 
 @inline
-def expected(proof: Record, predicted: State, state: State) -> bool:
-    """Whether `state` is within the declared disturbance and error of the nominal `predicted`."""
+def expected(proof: Record, kind: int, predicted: State, state: State) -> bool:
+    """Whether `state` is within the declared disturbance and error of the nominal `predicted`.
+
+    `kind` is 0 for Player 2 and 1 for a neighbour.
+    """
     p, v = add(state[0], predicted[0], -1.0), add(state[1], predicted[1], -1.0)
     slack = _ROUNDING * (norm1(predicted[0]) + proof.dt * norm1(predicted[1]) + proof.radius)
     within = True
     for mix in range(len(_MIXES)):
-        a, b, limit = _MIXES[mix][0], _MIXES[mix][1] * proof.dt, proof.limits[mix]
+        a, b, limit = _MIXES[mix][0], _MIXES[mix][1] * proof.dt, proof.limits[kind, mix]
         within &= abs(a * p[0] + b * v[0]) <= limit[0] + slack
         within &= abs(a * p[1] + b * v[1]) <= limit[1] + slack
         within &= abs(a * p[2] + b * v[2]) <= limit[2] + slack

@@ -1,4 +1,4 @@
-"""The last phase of every escape: thrust away from Player 2 on each axis, for ever."""
+"""The last phase of an outward escape: thrust away from Player 2 on each axis, for ever."""
 
 import math
 
@@ -11,36 +11,24 @@ from hcwgym.physics.vectors import Vector, corner, corner_toward, scale
 # Under the outward law the range rate gains at least α(r) = gain − tide·r − lag/r, which is not
 # negative from `inner` to `outer`.
 OUTWARD = np.dtype([(name, "f8") for name in ("gain", "tide", "lag", "inner", "outer")])
-_FARTHEST = 1e6  # keep-out radii: past it, rounding would matter
+FARTHEST = 1e6  # keep-out radii: past it, rounding would matter
 
 
-def constants(game: Game, disturbance: float, radius: float) -> np.ndarray:
-    """The `OUTWARD` record that keeps Player 1 outside `radius`. ValueError if there is none."""
+def constants(game: Game, disturbance: float, radius: float) -> np.ndarray | None:
+    """The `OUTWARD` record that keeps Player 1 outside `radius`, if there is one."""
     n, dt, root = game.mean_motion, game.dt, math.sqrt(game.dimensions)
     push = (game.max_thrust + disturbance) * root
     spare = game.max_thrust - disturbance - n * push * dt
-    if spare <= n * push * dt:
-        longest = (game.max_thrust - disturbance) / (2 * n * push)
-        raise ValueError(
-            f"dt={dt:g} s is too long to certify this game: the orbit turns a held thrust by more "
-            f"than Player 1's advantage can make up for. Use a dt well under {longest:.3g} s."
-        )
+    if spare <= n * push * dt:  # the orbit turns a held thrust too far
+        return None
     # Navigation error tilts the thrust. Far enough out, that costs at most half of what is spare.
     error = game.position_error * root
     inner = max(radius, error / math.sin(spare / (2 * push)))
     gain, lag = spare - push * math.asin(error / inner), (push * dt / 2) ** 2
     middle = gain + math.sqrt(max(gain * gain - 4 * n * n * lag, 0.0))
     inner = max(inner, 2 * lag / middle)
-    outer = min(middle / (2 * n * n) if n * n > 0 else math.inf, _FARTHEST * game.keep_out)
-    if outer <= inner:
-        fix = "Raise max_thrust, or lower max_disturbance, keep_out or dt."
-        if error > 0:
-            fix += f" position_error={game.position_error:g} m counts against it too."
-        raise ValueError(
-            f"No start of this game can be certified: an escape must end over {inner:,.0f} m out, "
-            f"but Player 1's net thrust beats the orbit's pull only within {outer:,.0f} m. {fix}"
-        )
-    return np.array((gain, n * n, lag, inner, outer), OUTWARD)
+    outer = min(middle / (2 * n * n) if n * n > 0 else math.inf, FARTHEST * game.keep_out)
+    return np.array((gain, n * n, lag, inner, outer), OUTWARD) if inner < outer else None
 
 
 @inline

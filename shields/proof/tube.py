@@ -4,6 +4,7 @@ The dynamics are linear, so that set is the same from every start and is tabulat
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +16,19 @@ QUARTER = 64  # directions in a quadrant of the orbit plane
 NODE = np.dtype(
     [
         ("time", "f8"),
-        ("flow", "f8", hcw.FLOW_SIZE),  # since the thrust last changed: at 0, or at dt
+        ("flow", "f8", hcw.FLOW_SIZE),  # since now
+        ("later", "f8", hcw.FLOW_SIZE),  # since the first step's end
         ("sample", "i8"),  # the last node, up to this one, at which a step ends
         ("steps", "i8"),  # whole steps up to here
         ("push", "f8"),  # what thrust, disturbance and this set's size add to the acceleration
         ("position", "f8", 3),  # half-widths of a box round the set
         ("velocity", "f8", 3),
+        ("outrun", "f8", (8, 2)),  # for each corner: see `terminal.outruns`
         ("support", "f8", 2 * QUARTER),  # along DIRECTIONS; the set is symmetric
     ]
 )
+Nodes = Any  # an array of `NODE`, by time
+Tubes = Any  # the nodes of Player 2, and of a neighbour if there is one
 _DIP = 1e-3  # of the keep-out: what the path may sag between the closest nodes
 _PARTS = 4  # trapezoids between two nodes
 
@@ -60,28 +65,31 @@ def support(game: Game, disturbance: float, times: Floats, rows: Floats) -> Floa
     return disturbance * pushed + start
 
 
-def nodes(game: Game, disturbance: float, horizon: float) -> np.ndarray:
-    """The `NODE` table from now to `horizon`."""
+def nodes(game: Game, disturbance: float, steps: Floats) -> Nodes:
+    """The `NODE` table at these times, which are counted in steps."""
     n, dt = game.mean_motion, game.dt
-    push = (game.max_thrust + disturbance) * math.sqrt(game.dimensions)
-    steps = _schedule(game, math.sqrt(8 * _DIP * game.keep_out / push), horizon)
     times, index = steps * dt, np.arange(len(steps))
     table = np.zeros(len(times), NODE)
-    table["time"], table["steps"] = times, np.floor(steps)
-    table["flow"] = hcw.flow(n, np.where(steps <= 1, times, (steps - 1) * dt))
+    table["time"], table["steps"] = times, np.floor(np.minimum(steps, 2.0**62))
+    table["flow"], table["later"] = hcw.flow(n, times), hcw.flow(n, (steps - 1) * dt)
     table["sample"] = np.maximum.accumulate(np.where(steps % 1 == 0, index, 0))
     planar = np.pad(DIRECTIONS[: 2 * QUARTER], [(0, 0), (0, 4)])
     table["support"] = support(game, disturbance, times, planar)
     box = support(game, disturbance, times, np.eye(6))
     table["position"], table["velocity"] = box[:, :3], box[:, 3:]
     size, speed = np.linalg.norm(box[:, :3], axis=1), np.linalg.norm(box[:, 3:], axis=1)
+    push = (game.max_thrust + disturbance) * math.sqrt(game.dimensions)
     table["push"] = push + 2 * n * speed + 3 * n * n * size
     return table
 
 
-def _schedule(game: Game, finest: float, horizon: float) -> Floats:
-    """Node times in steps: whole steps, or even parts of one, and sparser further ahead."""
+def schedule(game: Game, acceleration: float, horizon: float) -> Floats:
+    """Node times in steps: whole steps, or even parts of one, and sparser further ahead.
+
+    The nearest are so close that a path with this `acceleration` hardly sags between them.
+    """
     dt, steps = game.dt, [0.0]
+    finest = math.sqrt(8 * _DIP * game.keep_out / acceleration)
     widest = 0.1 / game.mean_motion if game.mean_motion else math.inf
     while steps[-1] * dt < horizon:
         now = steps[-1]

@@ -65,6 +65,7 @@ def test_one_state_gives_a_scalar_and_many_an_array():
     assert list(shield.is_certified([[100, 0, 0, 0], [300, 0, 0, 0]])) == [False, True]
 
 
+@pytest.mark.filterwarnings("ignore:A step was not certified")
 @settings(deadline=None, derandomize=True, max_examples=300)
 @given(STATES, CONTROLS, st.sampled_from(["evade", "nearest"]))
 def test_from_a_certified_state_any_proposal_gives_a_certified_step(state, control, correction):
@@ -125,9 +126,11 @@ def test_a_nan_control_is_replaced_with_a_warning(bad):
 def test_a_state_that_does_not_follow_drops_the_stored_escape():
     shield = Shield()
     assert shield.filter(EDGE, [0.1, 0]).certified
-    doomed = shield.filter([-250, 0, 10, 0], [0, 0])
+    with pytest.warns(UserWarning, match="could not have reached"):
+        doomed = shield.filter([-250, 0, 10, 0], [0, 0])
     assert (doomed.unexpected, doomed.certified, doomed.source) == (True, False, Source.CHECK)
-    far = shield.filter([1000, 0, 0, 0], [0, 0])
+    with pytest.warns(UserWarning, match="could not have reached"):
+        far = shield.filter([1000, 0, 0, 0], [0, 0])
     assert (far.intervened, far.mode) == (False, Mode.NOMINAL)
 
 
@@ -145,14 +148,35 @@ def test_far_off_the_grid_and_very_fast_it_still_protects():
     assert overrides > 0
 
 
-def test_beyond_its_range_it_says_so():
+def test_beyond_its_range_it_says_so_once():
+    shield = Shield(dynamics="nonlinear")
+    assert 5_000 < shield.range < 7_000
+    assert not shield.is_certified([shield.range + 1, 0, 0, 0])
+    with pytest.warns(UserWarning, match="not certified") as said:
+        decisions = [shield.filter([shield.range + 1, 0, 0, 0], [0, 0]) for _ in range(3)]
+    assert len(said) == 1
+    assert not any(decision.certified for decision in decisions)
+
+
+def test_under_hcw_it_has_no_range():
     shield = Shield()
-    assert 40_000 < shield.range < 0.05 / 0.0011**2
-    for state in [shield.range + 1, 0, 0, 0], [1e300, 0, -1e300, 0]:
-        assert not shield.is_certified(state)
-        decision = shield.filter(state, [0, 0])
-        assert not decision.certified
-        assert np.isfinite(decision.control).all()
+    assert shield.range == np.inf
+    for state in [41_000, 0, 0, 0], [0, 1e6, 0, 0], [-1e7, 0, 0, 0]:
+        shield.reset()
+        assert shield.is_certified(state)
+        assert shield.filter(state, [0, 0])[1:4] == (False, Mode.NOMINAL, True)
+    shield.reset()
+    with pytest.warns(UserWarning, match="not certified"):
+        assert np.isfinite(shield.filter([1e300, 0, -1e300, 0], [0, 0]).control).all()
+
+
+def test_a_push_above_its_bound_is_neither_certified_nor_silent():
+    shield, state, decisions = Shield(), np.array([2000.0, 0, 0, 0]), []
+    with pytest.warns(UserWarning, match="could not have reached"):  # noqa: PT031
+        for _ in range(20):
+            decisions.append(shield.filter(state, [0, 0]))
+            state = flight.path(Game(), state, decisions[-1].control + np.array([0, 0.075]), 1)[-1]
+    assert all(decision.unexpected and not decision.certified for decision in decisions[1:])
 
 
 @pytest.mark.parametrize(
@@ -174,8 +198,11 @@ def test_bad_input_to_filter(state, control, cause):
     [
         ({"game": Game(max_disturbance=0.1)}, "as strong as Player 1"),
         ({"game": Game(max_disturbance=0.2), "certify": False}, "as strong as Player 1"),
-        ({"game": Game(dt=500)}, "dt=500 s is too long"),
-        ({"game": Game(max_thrust=2e-4, max_disturbance=1e-4)}, "No start.*max_thrust"),
+        ({"game": Game(dt=5000)}, "No start.*dt=5000"),
+        ({"game": Game(thrust_error=0.5)}, "thrust_error=0.5.*no net authority.*under 0.5"),
+        ({"game": Game(neighbours=1, neighbour_disturbance=0.1)}, "neighbour as strong"),
+        ({"game": Game(delay=16, dt=20)}, r"delay=16.*longest that this game allows is \d"),
+        ({"game": Game.preset("electric"), "dynamics": "j2"}, "model error.*no net authority"),
         ({"game": Game(position_error=1500)}, "position_error=1500"),
         ({"game": Game(velocity_error=20)}, "velocity_error=20"),
         ({"margin": -1}, "margin"),

@@ -1,0 +1,122 @@
+"""The steady escape, against supports and paths from scipy's matrix exponential."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from hcwgym import Game
+from hcwgym.core.jit import kernel
+from shields import Shield
+from shields.proof import check, premises, steady, terminal
+from shields.shield import supervisor_of
+from tests import flight
+
+GAMES = [
+    Game.preset("electric"),
+    Game.preset("electric", max_disturbance=1e-4, delay=2, thrust_error=0.1),
+    Game.preset("cold_gas", dimensions=3, position_error=5, velocity_error=0.01, delay=1),
+    Game(neighbours=2, neighbour_disturbance=0.02, delay=3),
+    Game(mean_motion=0, neighbours=1, velocity_error=0.05),
+    Game(mean_motion=1e-9, delay=1),
+]
+
+
+@kernel
+def final_time(proofs, origin, thrust):
+    return terminal.time(proofs[0], proofs[0].disturbances[0], origin, thrust, proofs[0].radius)
+
+
+def padded(vector):
+    return tuple(np.pad(np.asarray(vector, float), (0, 3 - len(vector))))
+
+
+def scales(game):
+    speed = max(np.sqrt(game.keep_out * game.max_thrust), 3 * game.mean_motion * game.keep_out)
+    return np.repeat([4 * game.keep_out, speed], game.dimensions)
+
+
+def supports(game, push, width, count, directions):
+    """For each time and direction, how far pushes and navigation error can move the position."""
+    axes = game.dimensions
+    matrix = flight.system(game.mean_motion, axes)[: 2 * axes, : 2 * axes]
+    flows, half = [np.eye(2 * axes)], expm(matrix * width / 2)
+    for _ in range(2 * count):
+        flows.append(half @ flows[-1])
+    rows = np.abs(directions @ np.array(flows)[:, :axes])
+    errors = np.repeat([game.position_error, game.velocity_error], axes)
+    push += game.thrust_error * game.max_thrust
+    return push * width * rows[1::2, :, axes:].sum(axis=-1).cumsum(axis=0) + rows[2::2] @ errors
+
+
+@pytest.mark.parametrize("game", GAMES)
+def test_past_the_final_time_no_disturbance_brings_the_craft_back(game):
+    proof, axes, rng = premises.tables(game, "hcw")[0], game.dimensions, np.random.default_rng(0)
+    for _ in range(12):
+        state = rng.uniform(-1, 1, 2 * axes) * scales(game)
+        thrust = rng.choice([-1, 1], axes) * game.max_thrust
+        end = final_time(proof, tuple(map(padded, np.split(state, 2))), padded(thrust))
+        width = 4 * max(end, game.dt) / 1000
+        move, point = expm(flight.system(game.mean_motion, axes) * width), np.append(state, thrust)
+        xs = np.array([(point := move @ point)[0] for _ in range(1000)])
+        spread = supports(game, game.max_disturbance, width, 1000, np.eye(axes)[:1])[:, 0]
+        later = width * np.arange(1, 1001) >= end
+        assert (np.abs(xs) - spread)[later].min() > game.keep_out
+        assert np.ptp(np.sign(xs[later])) == 0
+
+
+def test_the_coasting_gains_bound_the_transition_matrix():
+    times = np.geomspace(1, 1e5, 300)
+    flows = expm(flight.system(0.0011, 3)[:6, :6] * times[:, None, None])[:, :3]
+    exact = [np.linalg.norm(part, 2, axis=(1, 2)) for part in np.split(flows, 2, axis=2)]
+    assert (terminal.coasting_gains(0.0011, times) >= np.transpose(exact)).all()
+
+
+@pytest.mark.parametrize("game", GAMES)
+def test_the_tube_of_an_escape_that_is_only_just_accepted_only_just_clears(game):
+    (proof,), tubes = premises.tables(game, "hcw")[0], premises.tubes(game, "hcw")
+    axes, objects, rng = game.dimensions, 1 + game.neighbours, np.random.default_rng(1)
+    directions = rng.normal(size=(700 if axes == 2 else 6000, axes))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    parts, steps, gaps = 3, 150, []
+    pushes = [game.max_disturbance] + [game.neighbour_disturbance] * game.neighbours
+    spreads = [supports(game, push, game.dt / parts, parts * steps, directions) for push in pushes]
+    for _ in range(14):
+        queue = rng.uniform(-1, 1, (game.delay + 1, axes)) * game.max_thrust
+        corners, switch = tuple(rng.integers(2**axes, size=2).tolist()), int(rng.integers(8))
+        state = rng.uniform(-1, 1, (objects, 2 * axes)) * scales(game)
+
+        def clear(margin, state=state, queue=queue, corners=corners, switch=switch):
+            scene = state.ravel(), queue[:-1].copy()
+            found = steady.blocked(
+                proof, tubes, scene, padded(queue[-1]), corners, switch, margin, 0
+            )
+            return found[0] == steady.CLEAR
+
+        if not clear(0.0):
+            continue
+        low, high = 0.0, 10 * game.keep_out
+        for _ in range(16):
+            middle = (low + high) / 2
+            low, high = (middle, high) if clear(middle) else (low, middle)
+        first, last = (1 - 2 * (index >> np.arange(axes) & 1) for index in corners)
+        thrusts = [*queue, *[game.max_thrust * first] * proof["switches"][switch]]
+        points = [state]
+        for thrust in (thrusts + [game.max_thrust * last] * steps)[:steps]:
+            points += list(flight.path(game, points[-1], np.tile(thrust, (objects, 1)), parts)[1:])
+        reach = np.array(points)[1:, :, :axes].swapaxes(0, 1) @ directions.T - spreads
+        gaps.append(reach.max(axis=-1).min() - game.keep_out - low)
+    assert len(gaps) >= 3
+    assert min(gaps) > -0.002 * game.keep_out  # the directions are a sample
+    assert np.median(gaps) < 0.1 * game.keep_out
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 0.11, -1.0])
+def test_no_check_verifies_a_thrust_outside_the_box(bad):
+    (proof,), nodes = premises.tables(Game(), "hcw")
+    state = (3000.0, 0.0, 0.0), (0.0, 0.0, 0.0)
+    assert check.escape(proof, nodes, state, (0.1, 0.0, 0.0), 0) >= 0
+    assert check.escape(proof, nodes, state, (0.0, bad, 0.0), 0) == check.NO_ESCAPE
+    supervisor, states = supervisor_of(Shield(Game(delay=1)), 3), np.tile([3000.0, 0, 0, 0], (3, 1))
+    controls, queues = np.zeros((3, 2)), np.zeros((3, 1, 2))
+    controls[1, 0] = queues[2, 0, 1] = bad
+    assert supervisor.has_escape(states, controls, queues).tolist() == [True, False, False]
