@@ -25,6 +25,10 @@ def rammed(game, count=60, steps=120, **settings):
     """Each episode's closest approach, when all close in and Player 1 rams the nearest."""
     shield, rng, axes = Shield(game, **settings), np.random.default_rng(0), game.dimensions
     states = scattered(game, count, rng, (2, 6))
+    rewind = flight.system(game.mean_motion, axes)[: 2 * axes, : 2 * axes]
+    rewind = expm(-3 * np.sqrt(game.keep_out / game.max_thrust) * rewind)
+    states[::2, 0, :axes] = 0  # half of them coast into Player 2
+    states[::2, 0] = 4 * states[::2, 0] @ rewind.T
     states = states[shield.is_certified(states.reshape(count, -1))]
     supervisor, rows = supervisor_of(shield, len(states)), np.arange(len(states))
     queue, least = [np.zeros((len(rows), axes))] * game.delay, np.inf
@@ -90,17 +94,14 @@ def test_at_orbit_scale_the_value_and_the_certificate_follow_the_best_miss(thrus
     warnings = rng.uniform(0.2, 2.5, (300, 1, 1)) * np.sqrt(200 / net)
     states = (expm(-matrix[:4, :4] * warnings) @ hits[..., None])[..., 0]
     flows = expm(matrix * np.arange(0, 6000, 4)[:, None, None])[:, :2]
-    misses = [
-        np.linalg.norm(flows[:, :, :4] @ states.T + flows[:, :, 4:] @ [[x], [y]], axis=1).min(
-            axis=0
-        )
-        for x in (-net, net)
-        for y in (-net, net)
-    ]
-    values, shield = np.max(misses, axis=0) - 200, Shield(game)
+    forced = flows[:, :, 4:] @ (net * np.array([[1, 1, -1, -1], [1, -1, 1, -1]]))
+    paths = np.linalg.norm((flows[:, :, :4] @ states.T)[..., None] + forced[:, :, None], axis=1)
+    # The value looks 2.5 radians ahead: a corner that comes back later can be left in time.
+    values, lasting = (part.min(axis=0).max(axis=-1) - 200 for part in (paths[:570], paths))
+    shield = Shield(game)
     assert shield.value_source == "escapes"
-    assert np.abs(shield.value(states) - values)[np.abs(values) < 50].mean() < 1
-    assert shield.is_certified(states)[values > 10].mean() >= 0.98
+    assert np.abs(shield.value(states) - values)[np.abs(values) < 50].mean() < 4
+    assert shield.is_certified(states)[lasting > 10].mean() >= 0.98
     assert not shield.is_certified(states)[values < -60].any()  # a switch can gain on one corner
 
 

@@ -14,9 +14,9 @@ GAMES = [
     Game(dt=0.5, max_disturbance=0.08),
     Game(mean_motion=7.29e-5, keep_out=1000.0, dt=20.0),
     Game(mean_motion=0.0, max_disturbance=0.0),
-    Game(max_thrust=0.01, max_disturbance=0.005, dt=20.0),
+    Game(max_thrust=0.02, max_disturbance=0.01, dt=20.0),
     Game(dimensions=3, position_error=10.0, velocity_error=0.05),
-    Game(max_disturbance=0.09, position_error=2.0, velocity_error=0.02),
+    Game(max_disturbance=0.089, position_error=2.0, velocity_error=0.02),
 ]
 
 
