@@ -7,11 +7,14 @@ import gymnasium as gym
 from hcwgym.core import checks, loading
 from hcwgym.core.checks import Floats
 from hcwgym.game import Game
+from hcwgym.tasks.avoid import Avoid
 from hcwgym.tasks.compiled import CompiledTask
 from hcwgym.tasks.conjunction import Conjunction
 from hcwgym.tasks.inspection import Inspect
 from hcwgym.tasks.station_keep import StationKeep
+from hcwgym.tasks.survey import Survey
 from hcwgym.tasks.task import AREA, SLOT, STEPS, Task, observation_scale, overrides
+from hcwgym.tasks.traffic import Traffic
 from hcwgym.tasks.transfer import Transfer
 
 __all__ = ["AREA", "SLOT", "STEPS", "TASKS", "Task", "observation_scale", "resolve", "task_name"]
@@ -23,6 +26,9 @@ TASKS: dict[str, Task] = {
         Conjunction,
         Transfer,
         Inspect,
+        Traffic,
+        Survey,
+        Avoid,
     )
 }
 

@@ -93,3 +93,9 @@ def write_scaled(task: Record, state: State, obs: Any, index: int) -> None:
     position = vec.clip(vec.scale(state[0], task.per_unit[0]), OBSERVATION_LIMIT)
     velocity = vec.clip(vec.scale(state[1], task.per_unit[1]), OBSERVATION_LIMIT)
     vec.put_state(obs, index, task.dimensions, (position, velocity))
+
+
+@inline
+def write_vector(task: Record, vector: Vector, factor: float, obs: Any, index: int) -> None:
+    """Put `vector` times `factor` into an observation, as its vector number `index`."""
+    vec.put(obs, index, task.dimensions, vec.clip(vec.scale(vector, factor), OBSERVATION_LIMIT))

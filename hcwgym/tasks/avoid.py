@@ -1,0 +1,152 @@
+"""Hold a slot for a few orbits while debris comes by, on the least fuel.
+
+Lengths are in keep-out radii.
+"""
+
+import math
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import Record, inline
+from hcwgym.game import Game
+from hcwgym.physics import hcw
+from hcwgym.physics import vectors as vec
+from hcwgym.physics.draws import in_box, on_sphere, uniform
+from hcwgym.physics.vectors import ZERO, State, Vector
+from hcwgym.tasks.compiled import CompiledTask, Score, write_vector
+from hcwgym.tasks.task import AREA, OBSERVATION_LIMIT, SLOT
+
+BOX = 2.0  # within this of the slot, only fuel costs
+HORIZON = 192  # steps over which passes are predicted
+WATCHED = 2  # passes in an observation
+WIDE = 1.0  # a pass that clears the keep-out by this is no threat
+LEVER = 5.0  # times the time of a dodge: one unit of leverage
+_FUEL_SHARE, _STRAY_SHARE = 0.9, 0.25  # of the reward, at full thrust and at the area's edge
+_ARRIVALS = np.linspace(0.22, 0.92, 256)  # when conjunctions come, as shares of an episode
+_CREEP = 1 / 3  # of the speed of a dodge: one unit of drift
+_STRIDE = 12  # steps between the first samples of a prediction
+
+
+class Avoid(CompiledTask):
+    """Pays 1 a step, less up to 90% for fuel and a little for straying from the slot.
+
+    An observation holds the state relative to the slot, the drift along the orbit, and then for
+    each watched pass its clearance, its time and its leverage: what a burn now adds to the miss.
+    """
+
+    game = Game.preset("electric", max_disturbance=5e-7, neighbours=3)
+    max_episode_steps = 300
+    defaults = MappingProxyType({"adversary": "drag"})
+    observed_neighbours = 0  # they are tens of kilometres off until it is too late
+    training = MappingProxyType({})
+
+    def goal_position(self, game: Game) -> Floats:
+        return SLOT * game.keep_out * np.eye(game.dimensions)[0]
+
+    def goal_radius(self, game: Game) -> float:
+        return BOX * game.keep_out
+
+    def constants(self, game: Game) -> dict[str, Any]:
+        n, duration = game.mean_motion, self.max_episode_steps * game.dt
+        return super().constants(game) | {
+            "rewinds": hcw.flow(n, -duration * _ARRIVALS),
+            "ahead": hcw.flow(n, game.dt * np.arange(HORIZON + 1)),
+        }
+
+    def observation_size(self, game: Game) -> int:
+        return first_pass(game) + WATCHED * (2 + game.dimensions)
+
+    @staticmethod
+    @inline
+    def draw(task: Record, craft: Record) -> State:
+        """Near the slot, on an orbit that stays there."""
+        scatter = in_box(craft, task.dimensions, 0.1 * task.keep_out)
+        velocity = -2.0 * task.mean_motion * scatter[1], 0.0, 0.0
+        return vec.add(vec.load(task.slot), scatter, 1.0), velocity
+
+    @staticmethod
+    @inline
+    def place(task: Record, craft: Record, start: State, index: int) -> State:
+        """Pick a collision with a Player 1 that coasts, one after another, and run time back."""
+        when = (index - abs(uniform(craft))) / task.neighbours
+        rewind = task.rewinds[int(when * (len(task.rewinds) - 1))]
+        scatter = in_box(craft, task.dimensions, 0.5 * task.keep_out)
+        velocity = on_sphere(craft, task.dimensions, (3.5 + 1.5 * uniform(craft)) * task.speed)
+        return hcw.advance(rewind, (scatter, velocity), ZERO)
+
+    @staticmethod
+    @inline
+    def score(
+        task: Record, craft: Record, state: Floats, share: Vector, steps: int, memory: Floats
+    ) -> Score:
+        offset = vec.add(vec.get(state, 0, task.dimensions), vec.load(task.slot), -1.0)
+        stray = max(vec.norm(offset) / task.keep_out - BOX, 0.0)
+        # Both scale the reward and are not subtracted, so staying always pays more than leaving.
+        thrift = 1.0 - _FUEL_SHARE * min(vec.norm1(share) / task.dimensions, 1.0)
+        return thrift * (1.0 - _STRAY_SHARE * min(stray / AREA, 1.0)), False, stray == 0.0
+
+    @staticmethod
+    @inline
+    def observe(task: Record, estimate: Floats, steps: int, memory: Floats, obs: Any) -> None:
+        dimensions, radius = task.dimensions, task.keep_out
+        position, velocity = vec.get_state(estimate, 0, dimensions)
+        offset = vec.add(position, vec.load(task.slot), -1.0)
+        write_vector(task, offset, 1.0 / (BOX * radius), obs, 0)
+        write_vector(task, velocity, 1.0 / task.speed, obs, 1)
+        drift = -3.0 * (velocity[0] + 2.0 * task.mean_motion * position[1]) / (_CREEP * task.speed)
+        obs[2 * dimensions] = min(max(drift, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
+        first = second = (WIDE, 1.0, ZERO)
+        for index in range(1, 1 + task.neighbours):
+            coming = _closest_pass(task, vec.get_state(estimate, index, dimensions))
+            if _slack(coming) < _slack(first):
+                first, second = coming, first
+            elif _slack(coming) < _slack(second):
+                second = coming
+        for place, (clearance, time, leverage) in enumerate((first, second)):
+            part = obs[2 * dimensions + 1 + place * (2 + dimensions) :]
+            part[0], part[1] = clearance, time
+            write_vector(task, leverage, task.speed / (LEVER * radius), part[2:], 0)
+
+
+def first_pass(game: Game) -> int:
+    """Where the passes begin in an observation."""
+    return 2 * game.dimensions + 1
+
+
+@inline
+def _slack(coming: tuple[float, float, Vector]) -> float:
+    return coming[0] + 0.5 * coming[1]
+
+
+@inline
+def _nearest(task: Record, state: State, step: int, reach: float) -> tuple[Vector, float]:
+    """The miss and its time, in steps, along the tangent to the coasting path at `step`."""
+    position, velocity = hcw.advance(task.ahead[step], state, ZERO)
+    shift = -vec.dot(position, velocity) / max(vec.dot(velocity, velocity) * task.dt, 1e-300)
+    shift = min(max(shift, -reach, -step), reach, HORIZON - step)
+    return vec.add(position, velocity, shift * task.dt), step + shift
+
+
+@inline
+def _closest_pass(task: Record, state: State) -> tuple[float, float, Vector]:
+    """If both coast: the clearance, the share of the horizon until then, and the leverage, s."""
+    least, when = math.inf, 0.0
+    for step in range(_STRIDE // 2, HORIZON, _STRIDE):
+        miss, time = _nearest(task, state, step, 0.5 * _STRIDE)
+        if vec.dot(miss, miss) < least:
+            least, when = vec.dot(miss, miss), time
+    for _ in range(2):
+        miss, when = _nearest(task, state, int(when + 0.5), 0.5 * _STRIDE)
+    distance, flow = vec.norm(miss), task.ahead[int(when + 0.5)]
+    if not (distance < (1.0 + WIDE) * task.keep_out and when > 0.0):
+        return WIDE, 1.0, ZERO
+    away = vec.scale(miss, 1.0 / max(distance, 1e-300))
+    leverage = (
+        vec.dot(away, hcw.advance(flow, (ZERO, (1.0, 0.0, 0.0)), ZERO)[0]),
+        vec.dot(away, hcw.advance(flow, (ZERO, (0.0, 1.0, 0.0)), ZERO)[0]),
+        vec.dot(away, hcw.advance(flow, (ZERO, (0.0, 0.0, 1.0)), ZERO)[0]),
+    )
+    return distance / task.keep_out - 1.0, when / HORIZON, leverage

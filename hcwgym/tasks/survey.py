@@ -1,0 +1,164 @@
+"""See every point on Player 2 while the Sun lights it, on little fuel."""
+
+import math
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import Record, inline
+from hcwgym.game import Game, time_scale
+from hcwgym.physics import vectors as vec
+from hcwgym.physics.draws import uniform
+from hcwgym.physics.vectors import ZERO, State, Vector
+from hcwgym.tasks.compiled import CompiledTask, Score, write_vector
+
+# The published task's constants. In another game, lengths scale with the keep-out, and speeds
+# with the speed of a dodge.
+_GAME = Game(
+    mean_motion=0.001027,
+    max_thrust=1 / 12,
+    max_disturbance=0.01 / 12,
+    keep_out=15.0,
+    dt=10.0,
+    dimensions=3,
+)
+POINTS, ENOUGH = 100, 99
+_BODY, _NEAR, _FAR, _BOUND = 10.0, 50.0, 100.0, 800.0  # m
+_FASTEST = 0.8  # of a start, m/s
+
+_POINT_PAY, _SUCCESS_PAY = 0.1, 10.0
+_TANK = 10.0  # m/s of Δv, which cut all later pay by a factor e
+_SLOW = 0.25  # m/s to one unit of the observation
+_HALF = POINTS // 2
+
+# The vectors that an observation begins with. The shares unseen of each half, and the pay, follow.
+POSITION, VELOCITY, BEARING, SUN, NORTH, SOUTH = VECTORS = range(6)
+# Memory: for each half of the sphere, the sum of its unseen points, their count, and one bit for
+# each. Then the Sun's angle and the share of the pay that fuel has left.
+_SUMS, _COUNTS, _BITS, _ANGLE, _PAY, _MEMORY = 0, 6, 8, 10, 11, 12
+
+
+def points() -> Floats:
+    """Unit vectors spread evenly over the sphere (a Fibonacci lattice), from north to south."""
+    middles = np.arange(POINTS) + 0.5
+    z, turn = 1 - 2 * middles / POINTS, math.pi * (3 - math.sqrt(5)) * middles
+    ring = np.sqrt(1 - z * z)
+    return np.stack([ring * np.cos(turn), ring * np.sin(turn), z], axis=1)
+
+
+class Survey(CompiledTask):
+    """Each new point pays, and so does success. Fuel shrinks whatever is still to be paid."""
+
+    game = _GAME
+    max_episode_steps = 1224
+    defaults = MappingProxyType({"adversary": "none"})
+    training = MappingProxyType({})
+
+    def operating_radius(self, game: Game) -> float:
+        return _BOUND * game.keep_out / _GAME.keep_out
+
+    def constants(self, game: Game) -> dict[str, Any]:
+        metre = game.keep_out / _GAME.keep_out
+        return super().constants(game) | {
+            "points": points(),
+            "metre": metre,
+            "metre_per_second": metre * time_scale(_GAME) / time_scale(game),
+        }
+
+    def memory_size(self, game: Game) -> int:
+        return _MEMORY
+
+    def observation_size(self, game: Game) -> int:
+        return len(VECTORS) * game.dimensions + 3
+
+    def infos(self, game: Game, states: Floats, memory: Floats) -> dict[str, Floats]:  # type: ignore[override]
+        angle = memory[:, _ANGLE]
+        return {
+            "points": POINTS - memory[:, _COUNTS] - memory[:, _COUNTS + 1],
+            "sun": np.stack([-np.sin(angle), np.cos(angle), 0 * angle][: game.dimensions], axis=1),
+        }
+
+    @staticmethod
+    @inline
+    def draw(task: Record, craft: Record) -> State:
+        distance = (_NEAR + (_FAR - _NEAR) * abs(uniform(craft))) * task.metre
+        speed = _FASTEST * abs(uniform(craft)) * task.metre_per_second
+        return _polar(task, craft, distance), _polar(task, craft, speed)
+
+    @staticmethod
+    @inline
+    def begin(task: Record, craft: Record, state: Floats, memory: Floats) -> None:
+        memory[_ANGLE], memory[_PAY] = math.pi * uniform(craft), 1.0
+        for half in range(2):
+            total = ZERO
+            for index in range(_HALF):
+                total = vec.add(total, vec.get(task.points[half * _HALF + index], 0, 3), 1.0)
+            vec.put(memory, _SUMS + half, 3, total)
+            memory[_COUNTS + half], memory[_BITS + half] = _HALF, 2.0**_HALF - 1.0
+
+    @staticmethod
+    @inline
+    def score(
+        task: Record, craft: Record, state: Floats, share: Vector, steps: int, memory: Floats
+    ) -> Score:
+        memory[_ANGLE] += task.mean_motion * task.dt
+        # Fuel scales the pay and is not subtracted, so ending an episode gains nothing.
+        burn = vec.norm1(share) * task.max_thrust * task.dt
+        memory[_PAY] *= math.exp(-burn / (_TANK * task.metre_per_second))
+        before = POINTS - memory[_COUNTS] - memory[_COUNTS + 1]
+        position, sun = vec.get(state, 0, task.dimensions), _sun(memory)
+        for half in range(2):
+            _look(task, position, sun, half, memory)
+        seen = POINTS - memory[_COUNTS] - memory[_COUNTS + 1]
+        pay = _POINT_PAY * (seen - before) + _SUCCESS_PAY * (before < ENOUGH <= seen)
+        return pay * memory[_PAY], seen == POINTS, seen >= ENOUGH
+
+    @staticmethod
+    @inline
+    def observe(task: Record, estimate: Floats, steps: int, memory: Floats, obs: Any) -> None:
+        position, velocity = vec.get_state(estimate, 0, task.dimensions)
+        write_vector(task, position, 1.0 / (_FAR * task.metre), obs, POSITION)
+        write_vector(task, velocity, 1.0 / (_SLOW * task.metre_per_second), obs, VELOCITY)
+        write_vector(task, position, 1.0 / max(vec.norm(position), task.keep_out), obs, BEARING)
+        write_vector(task, _sun(memory), 1.0, obs, SUN)
+        end = (SOUTH + 1) * task.dimensions
+        for half in range(2):
+            count = memory[_COUNTS + half]
+            mean = 1.0 / count if count else 0.0
+            write_vector(task, vec.get(memory, _SUMS + half, 3), mean, obs, NORTH + half)
+            obs[end + half] = count / _HALF
+        obs[end + 2] = memory[_PAY]
+
+
+@inline
+def _polar(task: Record, craft: Record, length: float) -> Vector:
+    """Uniform in longitude and latitude, as published, which favours the poles."""
+    longitude = math.pi * uniform(craft)
+    latitude = 0.5 * math.pi * uniform(craft) if task.dimensions == 3 else 0.0
+    ring = length * math.cos(latitude)
+    return ring * math.cos(longitude), ring * math.sin(longitude), length * math.sin(latitude)
+
+
+@inline
+def _sun(memory: Floats) -> Vector:
+    """It stands still among the stars, so here it turns backward once an orbit."""
+    return -math.sin(memory[_ANGLE]), math.cos(memory[_ANGLE]), 0.0
+
+
+@inline
+def _look(task: Record, position: Vector, sun: Vector, half: int, memory: Floats) -> None:
+    """Strike off the points of one half that face the Sun and have Player 1 above their horizon."""
+    unseen, fresh = np.int64(memory[_BITS + half]), np.int64(0)
+    for index in range(_HALF):  # no branches, so that it runs in vector lanes
+        point = vec.get(task.points[half * _HALF + index], 0, 3)
+        shown = (vec.dot(point, position) > _BODY * task.metre) & (vec.dot(point, sun) > 0.0)
+        fresh |= np.int64(shown) << index
+    fresh &= unseen
+    memory[_BITS + half] = unseen ^ fresh
+    for index in range(_HALF if fresh else 0):
+        if fresh >> index & 1:
+            point = vec.get(task.points[half * _HALF + index], 0, 3)
+            vec.put(memory, _SUMS + half, 3, vec.add(vec.get(memory, _SUMS + half, 3), point, -1.0))
+            memory[_COUNTS + half] -= 1.0

@@ -1,0 +1,185 @@
+"""Reach goal after goal, across a field of moving neighbours. Lengths are in keep-out radii."""
+
+import math
+from types import MappingProxyType
+from typing import Any
+
+from hcwgym.core.checks import Floats
+from hcwgym.core.jit import Record, inline
+from hcwgym.game import Game, time_scale
+from hcwgym.physics import vectors as vec
+from hcwgym.physics.draws import in_box, uniform
+from hcwgym.physics.vectors import ZERO, State, Vector
+from hcwgym.tasks.compiled import CompiledTask, Score, write_vector
+from hcwgym.tasks.task import AREA
+
+RING = (6.0, 4.0, 2.0)  # half-axes of the ring that the goals lie on
+_CROWD = 16  # with more neighbours than this, the field grows
+_BERTH = 2.0  # a pass that is wider than this needs no sidestep
+_LOOK_AHEAD = 2.0  # times the time of a dodge
+
+# The vectors that an observation begins with. One number follows: the distance lost on this leg.
+WAY, VELOCITY, PLAYER_2, CLOSING, HEADING, NEXT_LEG, CROWDING, SWERVE, DETOUR = VECTORS = range(9)
+# Memory: two goals, the later one's angle, this leg's length and least distance, and the count.
+_GOAL, _NEXT, _ANGLE, _LEG, _LEAST, _REACHED, _MEMORY = 0, 1, 6, 7, 8, 9, 10
+
+
+class Traffic(CompiledTask):
+    """Each leg pays 1, in step with the ground gained. So a return is the goals reached."""
+
+    game = Game(max_disturbance=0.01, dt=10.0, neighbours=8, neighbour_disturbance=0.001)
+    training = MappingProxyType({})
+
+    def goal_radius(self, game: Game) -> float:
+        return game.keep_out  # so that no single keep-out can cover a goal
+
+    def operating_radius(self, game: Game) -> float:
+        return AREA * _unit(game)
+
+    def constants(self, game: Game) -> dict[str, Any]:
+        dodges = self.max_episode_steps * game.dt / time_scale(game)
+        return super().constants(game) | {
+            "unit": _unit(game),
+            "tolerance": float(self.goal_radius(game)),
+            "look_ahead": _LOOK_AHEAD * time_scale(game),
+            "enough": max(1, int(dodges / 8)),  # about half of what an empty field allows
+        }
+
+    def memory_size(self, game: Game) -> int:
+        return _MEMORY
+
+    def observation_size(self, game: Game) -> int:
+        return len(VECTORS) * game.dimensions + 1
+
+    def infos(self, game: Game, states: Floats, memory: Floats) -> dict[str, Floats]:  # type: ignore[override]
+        axes = game.dimensions
+        centre = states[:, :axes] - from_centre(game, states)[:, :axes]
+        return {"goal": centre + memory[:, :axes], "goals": memory[:, _REACHED]}
+
+    @staticmethod
+    @inline
+    def draw(task: Record, craft: Record) -> State:
+        position = _on_ring(task, craft, math.pi * uniform(craft))
+        return position, in_box(craft, task.dimensions, 0.03 * task.speed)
+
+    @staticmethod
+    @inline
+    def place(task: Record, craft: Record, start: State, index: int) -> State:
+        """On a closed orbit that winds through the ring, twice as long as it is high."""
+        n, unit, phase = task.mean_motion, task.unit, math.pi * uniform(craft)
+        height, middle = (2.5 + 1.5 * uniform(craft)) * unit, 2.0 * uniform(craft) * unit
+        y, across = height * math.cos(phase), height * math.sin(phase)
+        tilt = in_box(craft, 2, RING[2] * unit if task.dimensions == 3 else 0.0)
+        position = middle - 2.0 * across, y, tilt[0]
+        velocity = -2.0 * n * y, -n * across, n * tilt[1]
+        return vec.add(start[0], position, -1.0), vec.add(start[1], velocity, -1.0)
+
+    @staticmethod
+    @inline
+    def begin(task: Record, craft: Record, state: Floats, memory: Floats) -> None:
+        position = _from_centre(task, state)[0]
+        memory[_ANGLE] = math.atan2(position[1] / RING[1], position[0] / RING[0])
+        for _ in range(2):
+            _next_goal(task, craft, position, memory)
+
+    @staticmethod
+    @inline
+    def score(
+        task: Record, craft: Record, state: Floats, share: Vector, steps: int, memory: Floats
+    ) -> Score:
+        position = _from_centre(task, state)[0]
+        left = _distance_left(task, position, memory)
+        # Only new ground pays. No reward is negative, so ending an episode gains nothing.
+        reward = max(memory[_LEAST] - left, 0.0) / memory[_LEG]
+        memory[_LEAST] = min(memory[_LEAST], left)
+        if left == 0.0:
+            memory[_REACHED] += 1.0
+            _next_goal(task, craft, position, memory)
+        return reward, False, memory[_REACHED] >= task.enough
+
+    @staticmethod
+    @inline
+    def observe(task: Record, estimate: Floats, steps: int, memory: Floats, obs: Any) -> None:
+        position, velocity = _from_centre(task, estimate)
+        goal, radius = vec.get(memory, _GOAL, 3), task.keep_out
+        way = vec.add(goal, position, -1.0)
+        crowding, swerve, detour = ZERO, ZERO, ZERO
+        for index in range(1 + task.neighbours):
+            offset, closing = vec.get_state(estimate, index, task.dimensions)
+            nearness = radius**2 / max(vec.dot(offset, offset), radius**2)
+            crowding = vec.add(crowding, offset, nearness**2 / radius)
+            coasting = vec.scale(closing, task.look_ahead)
+            swerve = vec.add(swerve, _sidestep(offset, coasting, radius), 1.0)
+            detour = vec.add(detour, _sidestep(offset, way, radius), 1.0)
+        onward = vec.add(vec.get(memory, _NEXT, 3), goal, -1.0)
+        player_2 = vec.get_state(estimate, 0, task.dimensions)
+        per_metre, per_speed = task.per_unit[0], task.per_unit[1]
+        write_vector(task, way, per_metre, obs, WAY)
+        write_vector(task, velocity, per_speed, obs, VELOCITY)
+        write_vector(task, player_2[0], per_metre, obs, PLAYER_2)
+        write_vector(task, player_2[1], per_speed, obs, CLOSING)
+        write_vector(task, way, 1.0 / max(vec.norm(way), radius), obs, HEADING)
+        write_vector(task, onward, 1.0 / max(vec.norm(onward), radius), obs, NEXT_LEG)
+        write_vector(task, crowding, 1.0, obs, CROWDING)
+        write_vector(task, swerve, 1.0, obs, SWERVE)
+        write_vector(task, detour, 1.0, obs, DETOUR)
+        lost = (_distance_left(task, position, memory) - memory[_LEAST]) * per_metre
+        obs[(DETOUR + 1) * task.dimensions] = min(max(lost, 0.0), 1.0)
+
+
+def from_centre(game: Game, states: Floats) -> Floats:
+    """Player 1's states relative to the neighbours' centre, or with none, to Player 2.
+
+    Goals keep their place about that centre. Player 2 would drag them out of the traffic.
+    """
+    size = 2 * game.dimensions
+    if not game.neighbours:
+        return states[:, :size]
+    blocks = [states[:, size * index :][:, :size] for index in range(1, 1 + game.neighbours)]
+    return sum(blocks[1:], blocks[0]) / game.neighbours
+
+
+@inline
+def _from_centre(task: Record, state: Floats) -> State:
+    if task.neighbours == 0:
+        return vec.get_state(state, 0, task.dimensions)
+    position, velocity, share = ZERO, ZERO, 1.0 / task.neighbours
+    for index in range(1, 1 + task.neighbours):
+        block = vec.get_state(state, index, task.dimensions)
+        position, velocity = vec.add(position, block[0], share), vec.add(velocity, block[1], share)
+    return position, velocity
+
+
+def _unit(game: Game) -> float:
+    return game.keep_out * math.sqrt(max(1.0, game.neighbours / _CROWD))
+
+
+@inline
+def _on_ring(task: Record, craft: Record, angle: float) -> Vector:
+    z = RING[2] * uniform(craft) if task.dimensions == 3 else 0.0
+    return vec.scale((RING[0] * math.cos(angle), RING[1] * math.sin(angle), z), task.unit)
+
+
+@inline
+def _distance_left(task: Record, position: Vector, memory: Floats) -> float:
+    return max(vec.norm(vec.add(position, vec.get(memory, _GOAL, 3), -1.0)) - task.tolerance, 0.0)
+
+
+@inline
+def _next_goal(task: Record, craft: Record, position: Vector, memory: Floats) -> None:
+    """Move on by one. Each goal lies across the ring from the last, however Player 1 has flown."""
+    memory[_ANGLE] += math.pi * (1.0 + uniform(craft) / 3.0)
+    vec.put(memory, _GOAL, 3, vec.get(memory, _NEXT, 3))
+    vec.put(memory, _NEXT, 3, _on_ring(task, craft, memory[_ANGLE]))
+    memory[_LEG] = memory[_LEAST] = _distance_left(task, position, memory)
+
+
+@inline
+def _sidestep(offset: Vector, path: Vector, radius: float) -> Vector:
+    """The way to step off a straight `path` that passes an object: longer if close, and if soon."""
+    along = -vec.dot(offset, path) / max(vec.dot(path, path), 1e-300)
+    if not 0.0 < along < 1.0:
+        return ZERO
+    miss = vec.add(offset, path, along)
+    distance = max(vec.norm(miss), 1e-300)
+    return vec.scale(miss, max(_BERTH - distance / radius, 0.0) * (1.0 - along) / distance)
