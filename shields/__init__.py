@@ -7,6 +7,7 @@ from shields import registration as _registration
 from shields.automaton import Mode
 from shields.box import Box
 from shields.control.choice import Source
+from shields.masking import MaskWrapper
 from shields.reach import Grid, ValueGrid, solve
 from shields.reach.capture import CaptureSet
 from shields.shield import Decision, Shield
@@ -18,6 +19,7 @@ __all__ = [
     "Decision",
     "FilterWrapper",
     "Grid",
+    "MaskWrapper",
     "Mode",
     "Shield",
     "ShieldWrapper",

@@ -1,5 +1,6 @@
 """A shield or any other safety filter round an env, or round a vector env."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
@@ -13,10 +14,11 @@ from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
 from hcwgym.core import checks
 from hcwgym.envs.single import HCWEnv
 from hcwgym.envs.vector import HCWVectorEnv
+from hcwgym.envs.world import World
 from shields import filters
 from shields.box import Box
 from shields.chain import Chain, Info
-from shields.filters.shielded import Supervised
+from shields.filters.shielded import Overriding, Supervised, overrides_filter
 from shields.penalties import PENALTIES, Penalties
 from shields.settings import SETTINGS, ShieldSettings
 from shields.shield import Shield
@@ -35,9 +37,8 @@ class _Staged:
         inner = [layer for layer in layers(self.env) if isinstance(layer, _Staged)]
         enums = checks.flag("enums", settings.get("enums", True))
         enums &= all(layer._chain.enums for layer in inner)
-        stages = [stage, *(layer._stage for layer in inner)]
         self._stage: Stage = stage
-        self._chain: Chain = Chain(self.env.unwrapped, stages, enums)
+        self._chain: Chain = Chain(self.env.unwrapped, [stage, *stages_of(self.env)], enums)
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> Any:
         return self._chain.run(self.env.reset, seed=seed, options=options)
@@ -94,6 +95,9 @@ class ShieldWrapper(_Staged, gym.Wrapper, gym.utils.RecordConstructorArgs):
             fix = "use VectorShieldWrapper" if isinstance(env, VectorEnv) else "see gym.make"
             raise TypeError(f"ShieldWrapper needs one hcwgym env, got {env!r}: {fix}.")
         stage = _shield_stage(env, shield, settings)
+        if type(shield) is Shield and shield.settings.grid is None and not overrides_filter(shield):
+            box = shield.automaton.recovery_box  # in a spec, its settings can stand for it
+            shield = dataclasses.replace(shield.settings, recovery_box=box)
         # Gymnasium compares this with a stored spec, and those hold a penalty even at zero.
         arguments = plain({"shield": shield, "penalty": 0.0} | settings)
         gym.utils.RecordConstructorArgs.__init__(self, **arguments)
@@ -168,10 +172,9 @@ def layers(env: Any) -> Iterator[Any]:
     yield env
 
 
-def shield_stage_of(env: Any) -> ShieldStage | None:
-    """The stage of the shield that `env` has already, if any."""
-    stages = (layer._stage for layer in layers(env) if isinstance(layer, _Staged))
-    return next((each for each in stages if isinstance(each, ShieldStage) and each.behind), None)
+def stages_of(env: Any) -> list[Stage]:
+    """The shield and the filters that `env` has, from the outside in."""
+    return [layer._stage for layer in layers(env) if isinstance(layer, _Staged)]
 
 
 def plain(value: Any) -> Any:
@@ -182,7 +185,7 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    return value.item() if isinstance(value, np.generic) else value
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def _take_penalties(settings: dict[str, Any]) -> tuple[Penalties, dict[str, Any]]:
@@ -193,17 +196,17 @@ def _take_penalties(settings: dict[str, Any]) -> tuple[Penalties, dict[str, Any]
 
 def _filter_stage(env: Any, make: Any, settings: dict[str, Any]) -> Stage:
     world, (penalties, settings) = env.unwrapped.world, _take_penalties(settings)
-    if isinstance(make, Shield):
-        _check_fits(make, world)
     batch = filters.build(make, world.game, world.count, world.settings.dynamics, **settings)
-    if isinstance(made := batch.filters[0], Supervised):  # so that `info` gets its verdicts
+    if isinstance(made := batch.filters[0], Supervised | Overriding):
+        _check_fits(made.shield, world)
+    if isinstance(made, Supervised):  # so that `info` gets its verdicts
         return ShieldStage(made.shield, world.count, penalties, behind=False)
     return FilterStage(batch, penalties)
 
 
 def _shield_stage(env: Any, shield: Any, settings: dict[str, Any]) -> ShieldStage:
     """The stage of the shield that was given, if it fits `env`, or of a new one."""
-    if shield_stage_of(env) is not None:
+    if any(stage.behind for stage in stages_of(env)):
         raise ValueError("This env has a shield already. Wrap the bare env, once.")
     if isinstance(shield, Mapping | ShieldSettings):
         shield, settings = None, plain(shield) | settings
@@ -212,30 +215,31 @@ def _shield_stage(env: Any, shield: Any, settings: dict[str, Any]) -> ShieldStag
     core, (penalties, settings) = env.unwrapped, _take_penalties(settings)
     if shield is None:
         if settings.get("recovery_box") is None:
-            settings["recovery_box"] = Box.around(core.slot, core.game)
+            # A task's goal may lie inside the keep-out. The paper's box then stands in.
+            with contextlib.suppress(ValueError):
+                settings["recovery_box"] = Box.around(core.slot, core.game).check(core.game)
         shield = Shield(core.game, **{"dynamics": core.world.settings.dynamics} | settings)
     elif not isinstance(shield, Shield):
         raise TypeError(f"shield must be a shields.Shield, got {shield!r}. Name other settings.")
     elif settings:
         raise ValueError(f"Pass {', '.join(settings)} to the Shield itself, or leave shield out.")
     _check_fits(shield, core.world)
-    if shield.settings.certify and shield.range < (
-        area := core.world.task.operating_radius(core.game)
-    ):
-        warnings.warn(
-            f"The shield's guarantee reaches {shield.range:,.0f} m from Player 2, and the task's "
-            f"operating area {area:,.0f} m. A craft that drifts out of range is not covered: "
-            'watch info["certified"].',
-            stacklevel=3,
-        )
     return ShieldStage(shield, core.world.count, penalties, behind=True)
 
 
-def _check_fits(shield: Shield, world: Any) -> None:
+def _check_fits(shield: Shield, world: World) -> None:
     ours = vars(shield.game) | {"dynamics": shield.dynamics}
     theirs = vars(world.game) | {"dynamics": world.settings.dynamics}
     for name in [name for name in ours if ours[name] != theirs[name]]:
         raise ValueError(
             f"The shield is for another game: it has {name}={ours[name]!r} where the env has "
             f"{theirs[name]!r}. Leave shield out, and the wrapper builds one for the env's game."
+        )
+    area = world.task.operating_radius(world.game)
+    if shield.settings.certify and shield.range < area:
+        warnings.warn(
+            f"The shield's guarantee reaches {shield.range:,.0f} m from Player 2, and the task's "
+            f"operating area {area:,.0f} m. A craft that drifts out of range is not covered: "
+            'watch info["certified"].',
+            stacklevel=4,
         )

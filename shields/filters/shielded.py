@@ -9,7 +9,6 @@ import numpy as np
 
 from hcwgym.core.checks import Floats
 from hcwgym.game import Game
-from shields.filters import _bridge  # noqa: F401
 from shields.shield import Shield, supervisor_of
 
 _OWN_FILTER = Shield.filter

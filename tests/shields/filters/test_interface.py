@@ -143,6 +143,7 @@ def test_a_copy_goes_on_as_the_original_does(make, clone):
     flight.assert_same(*([each.step([1, 0]) for _ in range(5)] for each in (env, twin)))
 
 
+@pytest.mark.filterwarnings("ignore:.*different from the unwrapped")
 def test_a_spec_in_json_rebuilds_the_stack(tmp_path):
     (tmp_path / "mine.py").write_text("make = lambda game, by: lambda state, control: control / by")
     env = FilterWrapper(gym.make(ID), f"{tmp_path}/mine.py:make", by=2, penalty=0.5)

@@ -1,0 +1,138 @@
+"""The barrier, predictive and pairwise filters."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import optimize
+
+from agents.laws import LAWS, View
+from hcwgym import Game, tasks
+from shields import FilterWrapper, filters
+from shields.filters.barrier import Barrier, RobustBarrier
+from shields.filters.projection import project
+from tests import flight
+
+FREE = {"mean_motion": 0.0}
+GAMES = {
+    "paper": Game(),
+    "space": Game(dimensions=3, delay=2),
+    "errors": Game(position_error=5, velocity_error=0.05, thrust_error=0.1),
+    "neighbours": Game(neighbours=3),
+    "cold_gas": Game.preset("cold_gas"),
+}
+
+
+def clearances(make, game, adversary, count=8, steps=100, **settings):
+    """How near a rammer gets to a keep-out in each episode, m."""
+    envs = gym.make_vec("hcwgym/Transfer-v0", count, game=game, adversary=adversary)
+    envs, rng = FilterWrapper(envs, make, **settings), np.random.default_rng(0)
+    law, least = LAWS["ram"](tasks.resolve("Transfer"), game), np.inf
+    obs, info = envs.reset(seed=0)
+    for _ in range(steps):
+        queues = envs.unwrapped.world.queues
+        obs, _, _, _, info = envs.step(law(View(info["state"], queues, obs, rng)))
+        least = np.minimum(least, info["separation"] - game.keep_out)
+    return least
+
+
+def least_slack(normals, bounds):
+    """By how much all bounds must be lowered before the unit box holds a solution."""
+    axes, rows = normals.shape[1], np.column_stack([-normals, -np.ones(len(bounds))])
+    box = [(-1, 1)] * axes + [(None, None)]
+    return optimize.linprog([0] * axes + [1], rows, -bounds, bounds=box).fun
+
+
+def nearest(normals, bounds, wanted):
+    return optimize.minimize(
+        lambda u: (np.sum((u - wanted) ** 2) / 2, u - wanted),
+        np.zeros(len(wanted)),
+        jac=True,
+        method="SLSQP",
+        bounds=[(-1, 1)] * len(wanted),
+        constraints=optimize.LinearConstraint(normals, bounds),
+        options={"ftol": 1e-14},
+    ).x
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_the_projection_agrees_with_scipy(axes):
+    rng = np.random.default_rng(0)
+    normals, bounds = rng.normal(size=(100, 5, axes)), rng.normal(-0.3, 0.7, (100, 5))
+    normals[:20, 1], normals[20:40, 1] = normals[:20, 0], -normals[20:40, 0]  # parallel planes
+    normals[40:60, 2] = np.eye(axes)[0]  # one along a face of the box
+    wanted, infeasible = rng.uniform(-1, 1, (100, axes)), np.zeros(100, bool)
+    project(normals, bounds, found := wanted.copy(), infeasible)
+    assert 20 < infeasible.sum() < 80
+    for a, b, u, point, failed in zip(normals, bounds, wanted, found, infeasible, strict=True):
+        slack = least_slack(a, b)
+        assert failed == (slack > 0)
+        if failed:
+            assert np.max(b - a @ point) == pytest.approx(slack, abs=1e-8)
+        else:
+            np.testing.assert_allclose(point, nearest(a, b, u), atol=1e-6)
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_cbf_agrees_with_scipy_on_its_own_constraints(axes):
+    rng, barrier = np.random.default_rng(1), Barrier(Game(dimensions=axes, neighbours=2))
+    sights = rng.normal(size=(100, 3, axes))
+    sights /= np.linalg.norm(sights, axis=2, keepdims=True)
+    gaps = rng.uniform(5, 300, (100, 3, 1))
+    closing = np.sqrt(0.2 * gaps) * rng.uniform(0.5, 1.0, gaps.shape)
+    states = np.concatenate([sights * (200 + gaps), -sights * closing], axis=2).reshape(100, -1)
+    wanted = rng.uniform(-1, 1, (100, axes))
+    found = barrier.filter(states, 0.1 * wanted) / 0.1
+    rows = np.flatnonzero(~barrier.infeasible)
+    assert np.count_nonzero(np.abs(found - wanted)[rows].max(axis=1) > 0.01) > 20
+    normals, bounds = barrier.constraints(states)
+    expected = [nearest(normals[row], bounds[row], wanted[row]) for row in rows]
+    np.testing.assert_allclose(found[rows], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("kind", "push"), [(Barrier, 0.0), (RobustBarrier, 0.05)])
+@pytest.mark.parametrize("state", [[600, 0, -6, 0], [200.5, 0, -0.1, 0], [200.2, 0, 0.05, 0]])
+def test_a_barrier_uses_up_exactly_its_gain_in_a_step(kind, push, state):
+    def barrier(x):
+        return x[0] - 200 - min(x[2], 0) ** 2 / (2 * (0.1 - push))
+
+    game, state = Game(**FREE), np.array(state, float)
+    control = kind(game, gain=0.1, buffer=0).filter(state[None], [[-0.1, 0.0]])[0]
+    after = flight.path(game, state, control - [push, 0])[-1]
+    assert barrier(after) == pytest.approx(0.9 * barrier(state))
+
+
+@pytest.mark.parametrize("game", GAMES)
+@pytest.mark.parametrize("name", ["cbf", "robust_cbf", "predictive"])
+def test_a_rammer_gets_near_and_does_not_enter_with_no_adversary(name, game):
+    least = clearances(name, GAMES[game], "none", 1 if name == "predictive" else 8)
+    assert 0 < least.min() < 30
+
+
+def test_only_the_robust_filters_hold_against_player_2():
+    assert clearances("cbf", Game(), "worst_case").max() < 0
+    assert clearances("predictive", Game(), "worst_case", 1, robust=False) < 0
+    assert 0 < clearances("robust_cbf", Game(), "worst_case").min() < 1
+    assert 0 < clearances("predictive", Game(), "worst_case", 1) < 5
+
+
+def test_predictive_holds_where_the_orbit_outweighs_the_thrust():
+    assert 0 < clearances("predictive", Game.preset("electric"), "worst_case", 2, 150).min() < 20
+
+
+@pytest.mark.parametrize("name", ["cbf", "robust_cbf", "predictive", "pairwise", "shield"])
+def test_a_safe_thrust_passes_and_a_doomed_state_counts_as_infeasible(name):
+    batch, wanted = filters.build(name, Game(), 3), np.full((3, 2), [0.0123, -0.1])
+    issued = batch([[3000, 0, 0, 0], [-260, 10, 15, 0], [0, 0, 0, 0]], wanted)
+    flight.assert_same(issued[0], wanted[0])
+    assert batch.infeasible.tolist() == [False, True, True]
+    assert issued[1, 1] > 0.09  # it still swerves the right way
+
+
+def test_pairwise_flies_the_shield_of_the_most_threatened_object():
+    game = Game(neighbours=1, neighbour_disturbance=0.05)
+    near, nearer, far = [-330, 20, 4, 0], [10, 300, 0, -4], [4000, 0, 0, 0]
+    wanted = np.full((3, 2), [0.1, -0.1])
+    alone = filters.build("shield", Game(), 3)([near, nearer, far], wanted)
+    assert (alone[0] != alone[1]).any()
+    issued = filters.build("pairwise", game, 3)([far + near, near + nearer, far + far], wanted)
+    flight.assert_same(issued, alone)

@@ -1,0 +1,106 @@
+"""On/off thrusters, and the mask of what the shield would pass."""
+
+import copy
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.envs.registration import EnvSpec
+
+from hcwgym import Game
+from shields import FilterWrapper, MaskWrapper, ShieldWrapper
+
+ID = "hcwgym/Inspect-v0"
+
+
+def inward(env, states, masks):
+    """The allowed action that points most nearly at Player 2."""
+    toward = -states[..., : env.thrusts.shape[1]] @ env.thrusts.T
+    return np.where(masks, toward, -np.inf).argmax(axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("game", "settings"),
+    [
+        (Game(), {}),
+        (Game(dimensions=3), {"correction": "nearest"}),
+        (Game(dimensions=3, position_error=5, velocity_error=0.05), {"margin": 0}),
+    ],
+)
+def test_the_mask_allows_exactly_what_the_shield_passes(game, settings):
+    env = MaskWrapper(gym.make(ID, game=game, adversary="worst_case"), **settings)
+    assert env.action_space == gym.spaces.Discrete(3**game.dimensions)
+    start = np.append(np.full(game.dimensions, 400.0), np.zeros(game.dimensions))
+    info, sizes = env.reset(seed=0, options={"state": start})[1], set()
+    for step in range(40):
+        mask = env.action_masks()
+        if step % 5 == 0:
+            tried = [copy.deepcopy(env).step(action)[4] for action in range(len(mask))]
+            assert mask.tolist() == [not each["intervened"] for each in tried]
+        info = env.step(action := inward(env, info["state"], mask))[4]
+        np.testing.assert_array_equal(info["control"], 0.1 * env.thrusts[action])
+        assert (info["intervened"], info["certified"], info["cost"]) == (False, True, 0)
+        sizes.add(mask.sum())
+    assert 0 < min(sizes) < max(sizes) == len(mask)
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+@pytest.mark.parametrize("game", [Game(), Game(dimensions=3, delay=2, neighbours=2)])
+def test_a_masked_batch_is_never_overridden(mode, game):
+    settings = {"adversary": "pursuit", "max_episode_steps": 50, "autoreset_mode": mode}
+    envs = MaskWrapper(gym.make_vec("hcwgym/ShieldedInspect-v0", 16, game=game, **settings))
+    info, closed = envs.reset(seed=0)[1], 0
+    for _ in range(120):
+        masks = np.array(envs.call("action_masks"))
+        info = envs.step(inward(envs, info["state"], masks))[4]
+        assert not info["intervened"].any()
+        assert not info["cost"].any()
+        closed += np.count_nonzero(~masks)
+    assert closed > 1000
+
+
+@pytest.mark.filterwarnings("ignore:A step was not certified")
+def test_a_doomed_state_leaves_an_action():
+    env = MaskWrapper(gym.make(ID))
+    env.reset(options={"state": [-250, 10, 15, 0]})
+    assert not env.step(env.action_masks().argmax())[4]["intervened"]
+
+
+@pytest.mark.parametrize("name", ["MaskablePPO", "DQN"])
+def test_discrete_learners_train_with_no_entry(name):
+    library = pytest.importorskip("sb3_contrib" if name == "MaskablePPO" else "stable_baselines3")
+    infos = []
+    options = {"n_steps": 128, "n_epochs": 1} if name == "MaskablePPO" else {"train_freq": 32}
+    model = getattr(library, name)("MlpPolicy", MaskWrapper(gym.make(ID)), seed=0, **options)
+    model.learn(512, lambda local, _: infos.extend(local["infos"]) is None)
+    assert not any(info["cost"] for info in infos)
+    assert any(info["intervened"] for info in infos) == (name == "DQN")  # which ignores the mask
+
+
+def test_a_spec_in_json_rebuilds_the_mask():
+    env = gym.make(EnvSpec.from_json(MaskWrapper(gym.make(ID), margin=12).spec.to_json()))
+    assert (type(env), env.shield.margin) == (MaskWrapper, 12)
+
+
+@pytest.mark.parametrize("action", [9, -1, 1.5, [0, 1], True])
+def test_an_action_outside_the_space_is_refused(action):
+    env = MaskWrapper(gym.make(ID))
+    with pytest.raises(gym.error.ResetNeeded):
+        env.action_masks()
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match="from 0 to 8"):
+        env.step(action)
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (lambda: MaskWrapper(gym.make(ID), recovery="pd"), "cannot fly"),
+        (lambda: MaskWrapper(FilterWrapper(gym.make(ID), "cbf")), "plain shield"),
+        (lambda: MaskWrapper(ShieldWrapper(gym.make(ID)), margin=1), "shield already"),
+        (lambda: MaskWrapper(gym.make("Pendulum-v1")), "hcwgym env"),
+    ],
+)
+def test_what_a_mask_cannot_foresee_is_refused(build, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        build()
