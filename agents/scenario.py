@@ -1,113 +1,151 @@
-"""What an experiment runs on: the task, the game, Player 2 and the shield."""
+"""What an experiment runs on: the task, the game, Player 2, a safety filter and the shield."""
 
-import os
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Self
 
 import gymnasium as gym
 
-from agents import lookup
+from agents.policies import adversaries
 from hcwgym import tasks
-from hcwgym.core import checks
+from hcwgym.core import checks, loading
+from hcwgym.envs.registration import spec
 from hcwgym.envs.rules import Settings
-from hcwgym.game import Game
-from shields import Box, ShieldWrapper, VectorShieldWrapper
-from shields.shield import CHOICES
+from hcwgym.game import Game, as_game
+from shields import FilterWrapper, Shield, ShieldWrapper, VectorShieldWrapper, filters
+from shields import settings as shield_settings
+from shields.penalties import PENALTIES, Penalties
 
 
 @dataclass(frozen=True)
-class ShieldSettings:
-    """The keyword arguments of `shields.ShieldWrapper`, in a form that can be stored."""
-
-    margin: float | None = None
-    certify: bool = True
-    recovery: str = "agent"
-    evasion: str = "optimal"
-    correction: str = "evade"
-    safe_clearance: float | None = None
-    recovery_box: Box | None = None
-    grid: str | None = None
-    penalty: float = 0.0
+class ShieldSettings(Penalties, shield_settings.ShieldSettings):
+    """The shield's settings and its wrapper's penalties, in a form that can be stored."""
 
     def __post_init__(self) -> None:
-        settled: dict[str, Any] = {
-            name: checks.choice(name, getattr(self, name), valid) for name, valid in CHOICES.items()
-        }
-        settled["certify"] = checks.flag("certify", self.certify)
-        settled["penalty"] = checks.number("penalty", self.penalty, zero=True)
-        for name in ("margin", "safe_clearance"):
-            if getattr(self, name) is not None:
-                settled[name] = checks.number(name, getattr(self, name), zero=True)
-        box: Any = self.recovery_box
-        if isinstance(box, Mapping) and box.keys() == {"low", "high"}:
-            settled["recovery_box"] = Box(**box)
-        elif not isinstance(box, Box | None):
-            raise TypeError(f"recovery_box must have the states low and high, got {box!r}.")
-        if self.grid is not None:
-            if not isinstance(self.grid, str | os.PathLike):
-                raise TypeError(f"grid must be the path of a saved grid, got {self.grid!r}.")
-            settled["grid"] = os.path.abspath(os.path.expanduser(self.grid))
-        for name, value in settled.items():
-            object.__setattr__(self, name, value)
+        shield_settings.ShieldSettings.__post_init__(self)
+        if not isinstance(self.grid, str | None):
+            raise TypeError(f"grid must be the path of a saved grid, got {self.grid!r}.")
+        vars(self).update(vars(Penalties(**{name: getattr(self, name) for name in PENALTIES})))
+
+    def __bool__(self) -> bool:
+        return True  # unlike penalties of zero
+
+
+ENV, GAME, SHIELD = (
+    [item.name for item in fields(kind)] for kind in (Settings, Game, ShieldSettings)
+)
+_TABLES = ("game", "shield", "filter_penalties")
+_OF_THE_TASK: Any = ...  # the default of a setting that is left to the task
+
+
+def _with_env_settings(cls: Any) -> Any:
+    """Add each setting of the env that has no place among the positional arguments."""
+    for item in fields(Settings):
+        if item.name not in cls.__annotations__:
+            cls.__annotations__[item.name] = item.type
+            setattr(cls, item.name, field(default=_OF_THE_TASK, kw_only=True))
+    return cls
 
 
 @dataclass(frozen=True)
+@_with_env_settings
 class Scenario:
-    """An env and its shield, as run folders, sweeps and reports store them.
+    """An env and what guards it, as run folders, sweeps and reports store them.
 
-    The fields are the env's settings. `adversary` may also be "module:function" or the file of
-    a learned Player 2. `shield=None` is the bare env.
+    It takes every setting of the env, and what is left out is the task's own. A function may be
+    given as "module:function", and `adversary` as the file of a learned Player 2.
+
+    Attributes:
+        shield: Its settings. None is no shield.
+        filter: What `shields.FilterWrapper` takes. With a shield too, that stands behind it.
+        filter_penalties: For the filter's overrides. By default the shield's, if there is one.
     """
 
     task: str = Settings.task
-    game: Game = field(default_factory=Game)
-    adversary: str | Callable[..., Any] = Settings.adversary
-    adversary_budget: float | None = None
-    terminate_on_entry: bool = False
-    dynamics: str = Settings.dynamics
-    inclination: float = Settings.inclination
-    navigation: str = "random"
-    max_episode_steps: int = tasks.STEPS
-    shield: ShieldSettings | None = ShieldSettings()
+    game: Game = _OF_THE_TASK
+    adversary: str | Callable[..., Any] = _OF_THE_TASK
+    adversary_budget: float | None = _OF_THE_TASK
+    terminate_on_entry: bool = _OF_THE_TASK
+    dynamics: str = _OF_THE_TASK
+    inclination: float = _OF_THE_TASK
+    navigation: str = _OF_THE_TASK
+    max_episode_steps: int = _OF_THE_TASK
+    shield: ShieldSettings | None = field(default_factory=ShieldSettings)
+    filter: str | Callable[..., Any] | None = field(default=None, kw_only=True)
+    filter_penalties: Penalties | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        checked = Settings.of(self._env_settings() | {"adversary": "none"})
-        settled = {name: getattr(checked, name) for name in self._env_settings()} | {
-            "adversary": lookup.adversary_name(self.adversary),
-            "max_episode_steps": checks.count("max_episode_steps", self.max_episode_steps),
-        }
-        for name, value in settled.items():
-            object.__setattr__(self, name, value)
-        if not isinstance(self.shield, ShieldSettings | None):
-            raise TypeError(f"shield must be a ShieldSettings or None, got {self.shield!r}.")
+        chosen = {name: value for name, value in vars(self).items() if value is not _OF_THE_TASK}
+        game, task = chosen.pop("game", None), tasks.task_name(self.task)
+        values = chosen | {"task": task, "game": _game(task, [game])}
+        if len(values) < len(vars(self)):  # a whole record stays readable without its task's file
+            own = tasks.resolve(task)
+            values = {"max_episode_steps": own.max_episode_steps, **own.defaults} | values
+        env = {name: values[name] for name in ENV if name in values}
+        adversary = adversaries.adversary_name(env.get("adversary", Settings.adversary))
+        checked = Settings(**env | {"adversary": "none"})  # the env knows no learned files
+        values |= vars(checked) | {"adversary": adversary}
+        values["max_episode_steps"] = checks.count("max_episode_steps", values["max_episode_steps"])
+        values["shield"] = _shield(self.shield)
+        values["filter"] = None if self.filter is None else filters.canonical(self.filter)
+        if isinstance(self.filter_penalties, Mapping):
+            values["filter_penalties"] = Penalties(**self.filter_penalties)
+        if values["filter_penalties"] is not None and self.filter is None:
+            raise ValueError("filter_penalties needs a filter. The shield's is called penalty.")
+        if values["filter"] == "shield":  # behind itself, it would have nothing to do
+            values |= {"shield": values["shield"] or ShieldSettings(), "filter": None}
+        # Another task replaces all that the user left out, so remember what they did not.
+        vars(self).update(values, _chosen={name: values[name] for name in chosen}, _games=[game])
 
     def updated(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """A copy with other settings: any field of this, of its game or of its shield.
+        """A copy with other settings: any field of this, of its game or of its shield, or `preset`.
 
-        `shield` is True, False, or a table of settings. `game` is a `Game` or a table.
+        `shield` is True, False, or a table of settings. `game` is a `Game`, a table or a preset.
+        Another `task` brings its own game and episode length, under whatever has been set.
         """
         flat = flatten({**(settings or {}), **more})
-        game = {name: flat.pop(name) for name in _GAME if name in flat}
-        guard = {name: flat.pop(name) for name in _SHIELD if name in flat}
-        shield = None
-        if flat.pop("shield", self.shield is not None or bool(guard)):
-            shield = replace(self.shield or ShieldSettings(), **guard)
-        elif guard:
-            raise ValueError(f"{next(iter(guard))} is a setting of the shield, which is off.")
-        return replace(self, game=replace(self.game, **game), shield=shield, **flat)
+        table = {name: flat.pop(name) for name in ("preset", *GAME) if name in flat}
+        of_shield = {name: flat.pop(name) for name in SHIELD if name in flat}
+        shield, filtered = None, flat.get("filter", self.filter) is not None
+        if not filtered:
+            flat.setdefault("filter_penalties", None)
+        only_penalties = filtered and of_shield.keys() <= {*PENALTIES}
+        if flat.pop("shield", self.shield is not None or (bool(of_shield) and not only_penalties)):
+            shield = replace(self.shield or ShieldSettings(), **of_shield)
+        elif of_shield and only_penalties:
+            flat["filter_penalties"] = replace(self.filter_penalties or Penalties(), **of_shield)
+        elif of_shield:
+            raise ValueError(f"{next(iter(of_shield))} is a setting of the shield, which is off.")
+        chosen = vars(self)["_chosen"] | flat | {"shield": shield}
+        games = vars(self)["_games"] + [Game(**table) if table.keys() == {*GAME} else table]
+        copy = type(self)(**chosen, game=_game(chosen["task"], games))
+        vars(copy)["_games"] = [each for each in games if each]
+        return copy
 
     def unshielded(self) -> Self:
-        """The same env without the shield."""
-        return replace(self, shield=None)
+        """The same env without the shield. A filter stays."""
+        return self.updated(shield=False)
+
+    def bare(self) -> Self:
+        """The same env with no shield and no filter."""
+        return self.updated(shield=False, filter=None)
+
+    def unpenalised(self) -> Self:
+        """The same, with the task's own reward."""
+        return self.updated(vars(Penalties()) if self.shield else {}, filter_penalties=None)
+
+    def changes(self) -> dict[str, Any]:
+        """The settings that are not the task's own, flat and as plain data."""
+        now, own = (flatten(each.to_dict()) for each in (self, type(self)(self.task)))
+        return {name: value for name, value in now.items() if value != own[name]}
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. A callable is stored as "module:name"."""
-        named = {
-            name: lookup.name_of(value) for name, value in vars(self).items() if callable(value)
-        }
-        shield = None if self.shield is None else asdict(self.shield)
-        return vars(self) | named | {"game": asdict(self.game), "shield": shield}
+        data = {item.name: getattr(self, item.name) for item in fields(self)}
+        named = {name: loading.name_of(value) for name, value in data.items() if _is_code(value)}
+        tables = {name: asdict(data[name]) for name in _TABLES if data[name] is not None}
+        return data | named | tables | {"task": str(self.task)}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
@@ -115,31 +153,29 @@ class Scenario:
         return cls().updated(data)
 
     def env(self, **more: Any) -> gym.Env:
-        """One env, shielded if the scenario is. `more` goes to `gym.make`."""
-        env = gym.make(f"hcwgym/{self.task}-v0", **self._make_arguments(), **more)
-        return env if self.shield is None else ShieldWrapper(env, **vars(self.shield))
+        """One env, with the scenario's filter and shield. `more` goes to `gym.make`."""
+        env = gym.make(spec(self.task), **self._make_arguments(), **more)
+        return self._guarded(env, ShieldWrapper)
 
     def vector_env(self, num_envs: int, **more: Any) -> gym.vector.VectorEnv:
         """The native vector env. `more`, such as `autoreset_mode`, goes to `gym.make_vec`."""
-        envs = gym.make_vec(f"hcwgym/{self.task}-v0", num_envs, **self._make_arguments(), **more)
-        return envs if self.shield is None else VectorShieldWrapper(envs, **vars(self.shield))
+        envs = gym.make_vec(spec(self.task), num_envs, **self._make_arguments(), **more)
+        return self._guarded(envs, VectorShieldWrapper)
 
-    def _env_settings(self) -> dict[str, Any]:
-        return {
-            item.name: getattr(self, item.name) for item in fields(Settings) if item.name in _OWN
-        }
+    def _guarded(self, env: Any, wrapper: Callable[..., Any]) -> Any:
+        if self.filter is not None:
+            charged = self.filter_penalties or self.shield or Penalties()
+            env = FilterWrapper(env, self.filter, **{x: getattr(charged, x) for x in PENALTIES})
+        return env if self.shield is None else wrapper(env, **vars(self.shield))
 
     def _make_arguments(self) -> dict[str, Any]:
-        return self._env_settings() | {
-            "adversary": lookup.adversary(self.adversary, self.game),
-            "max_episode_steps": self.max_episode_steps,
+        given = {
+            name: getattr(self, name) for name in (*ENV, "max_episode_steps") if name != "task"
         }
+        return given | {"adversary": adversaries.adversary(self.adversary, self.game)}
 
 
-_GAME, _SHIELD, _OWN = (
-    [item.name for item in fields(kind)] for kind in (Game, ShieldSettings, Scenario)
-)
-SETTINGS = (*_OWN, *_GAME, *_SHIELD)
+SETTINGS = (*(item.name for item in fields(Scenario)), "preset", *GAME, *SHIELD)
 
 
 def flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -147,14 +183,16 @@ def flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in settings.items():
         name = checks.choice("setting", key, SETTINGS)
-        if isinstance(value, Game | ShieldSettings):
+        if isinstance(value, Game | shield_settings.ShieldSettings):
             value = vars(value)
         if name in ("game", "shield") and isinstance(value, Mapping):
-            valid = _GAME if name == "game" else _SHIELD
+            valid = [*GAME, "preset"] if name == "game" else SHIELD
             for misplaced in value.keys() & set(SETTINGS) - set(valid):
                 raise ValueError(f"{misplaced} does not belong in [{name}]. Move it to the top.")
             found = {checks.choice(f"{name} setting", k, valid): v for k, v in value.items()}
             found |= {"shield": True} if name == "shield" else {}
+        elif name == "game" and isinstance(value, str):
+            found = {"preset": value}
         elif name == "game":
             raise TypeError(f"game must be a table of settings or a hcwgym.Game, got {value!r}.")
         elif name == "shield":
@@ -165,3 +203,30 @@ def flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError(f"{twice} is set twice. Keep one.")
         flat |= found
     return flat
+
+
+def filter_settings(name: Any, shield_behind: bool) -> dict[str, Any]:
+    """The settings that put the filter `name` on an env.
+
+    Our shield and the textbook switch go on as the shield, so that its settings reach them.
+    """
+    name = filters.canonical(name)
+    if name == "shield" or (name == "grid_switch" and not shield_behind):
+        return {"filter": None, "shield": True, "certify": name == "shield"}
+    return {"filter": name, "shield": shield_behind}
+
+
+def _game(task: Any, tables: list[Any]) -> Game:
+    """The task's game, with each table laid over it in turn. A whole `Game` hides all below."""
+    if not any(isinstance(each, Game) for each in tables):
+        tables = [tasks.resolve(task).game, *tables]
+    return functools.reduce(lambda game, table: as_game(table, game), tables, Game())
+
+
+def _is_code(value: object) -> bool:
+    return callable(value) or isinstance(value, Shield)
+
+
+def _shield(given: object) -> ShieldSettings | None:
+    flat = flatten({"shield": given})
+    return ShieldSettings(**flat) if flat.pop("shield") else None

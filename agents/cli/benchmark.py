@@ -4,7 +4,7 @@ import json
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -27,6 +27,10 @@ def benchmark(
     tensorboard: Annotated[
         bool, typer.Option("--tensorboard", help="Also write TensorBoard logs.")
     ] = False,
+    reference: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="PATH", help="Results of another sweep, to show beside this one's."),
+    ] = None,
     check: Annotated[
         bool, typer.Option("--check", help="Check the file and list its runs. Train nothing.")
     ] = False,
@@ -34,18 +38,23 @@ def benchmark(
 ) -> None:
     """Train and evaluate tasks × learners × arms × adversaries × seeds, and write a report.
 
-    Run it again to resume: no finished run is repeated. Exits with 1 if a run failed.
+    Run it again to resume: no finished work is repeated. Exits with 1 if a run failed.
     """
     from rich.console import Console
 
     from agents.sweep import report, running
 
     if check:
-        return _list(sweep, as_json)
+        return _list(sweep, reference or [], as_json)
     folder = Path("results", sweep.stem) if out is None else out
     with redirect_stdout(sys.stderr):  # what a user's module prints must stay out of the JSON
-        options = {"workers": workers, "scheduler": scheduler, "tensorboard": tensorboard}
-        results = running.benchmark(sweep, folder, **options)  # type: ignore[arg-type]
+        options: dict[str, Any] = {
+            "workers": workers,
+            "scheduler": scheduler,
+            "tensorboard": tensorboard,
+        }
+        options["references"] = reference or []
+        results = running.benchmark(sweep, folder, **options)
     if as_json:
         print(json.dumps(results, indent=1))
     else:
@@ -56,18 +65,22 @@ def benchmark(
         raise typer.Exit(1)
 
 
-def _list(path: Path, as_json: bool) -> None:
-    from agents.sweep import plan, results
+def _list(path: Path, beside: list[Path], as_json: bool) -> None:
+    from agents.sweep import plan, references, results
 
     with redirect_stdout(sys.stderr):
         sweep = plan.read(path)
     rows = [results.planned(cell) for cell in sweep.cells]
+    notes = references.beside(rows, references.read([*sweep.references, *beside]))[1]
     if as_json:
         return print(json.dumps(rows, indent=1))
     for labels, group in results.grouped(rows, results.LABELS).items():
-        print(", ".join(labels), f"{len(group)} × {group[0]['recipe']['steps']:,} steps", sep=": ")
-    jobs = {cell.job.key: cell.job.recipe.steps for cell in sweep.cells}
+        steps = group[0]["recipe"]["steps"]
+        print(
+            f"{', '.join(labels)}: {len(group)} ×", f"{steps:,} steps" if steps else "no training"
+        )
+    jobs = {cell.job.key: cell.job.recipe.steps for cell in sweep.cells if cell.job.recipe.steps}
     size = (
         f"{len(rows):,} runs, from {len(jobs):,} trainings of {sum(jobs.values()):,} steps in all."
     )
-    print(*sweep.notes, size, sep="\n")
+    print(*sweep.notes, *notes, size, sep="\n")

@@ -1,15 +1,22 @@
-"""`hcwgym compare`: policies with and without the shield."""
+"""`hcwgym compare`: policies with and without the shield, or other safety filters."""
 
 import contextlib
 import json
-import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from agents.cli.options import Json, Seed, check_output, count_option, with_settings
+from agents.cli.options import (
+    Json,
+    Seed,
+    check_output,
+    count_option,
+    over,
+    trained_on,
+    with_settings,
+)
 
 if TYPE_CHECKING:
     from agents.scenario import Scenario
@@ -20,20 +27,43 @@ Report = Annotated[
 ]
 
 
-@with_settings(without=("penalty",))  # returns are the task's own, so that arms can be compared
+# Returns are the task's own, so that arms can be compared.
+@with_settings(without=("penalty", "correction_penalty", "filter", "adversary"))
 def compare(
     settings: dict[str, Any],
     policy: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="pd, random, ram, dither, coast, trained (shipped), a run folder, an SB3 .zip "
-            "(which can run code), or module:function. Repeat it for several. Default: pd.",
+            help="pd, classical, planner, random, ram, dither, coast, trained or robust (shipped), "
+            "a run folder, an SB3 .zip (which can run code), or file.py:function. "
+            "Repeat it for several. Default: pd.",
         ),
     ] = None,
     label: Annotated[
         list[str] | None,
         typer.Option(metavar="TEXT", help="What the report calls a policy. One for each --policy."),
+    ] = None,
+    filters: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--filter",
+            metavar="NAME",
+            help="shield, grid_switch, cbf, robust_cbf, predictive, pairwise, or file.py:make. "
+            "Repeat it for several. NAME+shield has the shield behind it. Default: shield.",
+        ),
+    ] = None,
+    shield: Annotated[
+        bool, typer.Option("--shield", help="Put the shield behind each --filter.")
+    ] = False,
+    adversaries: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--adversary",
+            metavar="NAME",
+            help="Player 2: none, random, drag, pursuit, worst_case, file.py:function, or a "
+            "learned file. Repeat it to see each and the worst. Default: the task's.",
+        ),
     ] = None,
     episodes: Episodes = 100,
     seed: Seed = 0,
@@ -46,7 +76,7 @@ def compare(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Fly policies with and without the shield, from the same starts, and write a report.
+    """Fly policies with and without the shield or other filters, and write a report.
 
     A run folder brings the settings that it was trained with. Flags override them.
     """
@@ -56,7 +86,12 @@ def compare(
             f"Give each --policy a different --label, or give none. Got {label} for {sources}."
         )
     policies = dict(zip(label, sources, strict=True)) if label else sources
-    run(_scenario(sources, settings), policies, episodes, seed, as_json, out, figure, csv)
+    if from_file := settings.pop("filter", None):
+        filters, shield = filters or [from_file], shield or settings.get("shield", False)
+    if adversaries:
+        settings["adversary"] = adversaries[0]
+    arms = {"filters": filters or None, "shield_behind": shield, "adversaries": adversaries or None}
+    run(_scenario(sources, settings), policies, episodes, seed, as_json, out, figure, csv, **arms)
 
 
 def run(
@@ -68,6 +103,7 @@ def run(
     out: Path,
     figure: Path | None = None,
     csv: Path | None = None,
+    **arms: Any,
 ) -> None:
     """Compare, print and save. Exits with 1 if the guarantee was broken."""
     from rich.console import Console
@@ -83,7 +119,7 @@ def run(
     paths = {kind: check_output(path, *endings) for kind, (path, endings) in asked.items() if path}
     # What a user's policy or adversary prints must stay out of the JSON.
     with contextlib.redirect_stdout(sys.stderr):
-        result = comparison.compare(scenario, policies, episodes, seed)
+        result = comparison.compare(scenario, policies, episodes, seed, **arms)
     if not as_json:
         tables.show(result, Console())
     savers = {"report": result.save_report, "figure": result.save_figure, "csv": result.save_csv}
@@ -101,23 +137,16 @@ def run(
 
 def _scenario(sources: list[str], settings: dict[str, Any]) -> "Scenario":
     """The user's settings, over those that the first run folder was trained with."""
-    from agents import lookup, policies
-    from agents.learning.loading import trained_on
-    from agents.scenario import Scenario
-
-    paths = {name: lookup.settle("policy", name, policies.NAMES) for name in sources}
-    runs = {
-        name: trained
-        for name, path in paths.items()
-        if path not in policies.NAMES and os.path.exists(path)
-        if (trained := trained_on(path)) is not None
-    }
-    base = next(iter(runs.values()), Scenario())
-    # However a policy was trained, the shielded arm gets the guarantee unless the user declines it.
-    base = base.updated(shield=True, certify=True, penalty=0.0)
-    scenario = base.updated(settings | {"shield": True})
+    runs = {name: trained for name in sources if (trained := trained_on(name)) is not None}
+    base = next(iter(runs.values()), None)
+    if base is not None:
+        # However a policy was trained, it gets the guarantee unless the user declines it.
+        base = base.updated(shield=True, certify=True, filter=None).unpenalised()
+    scenario = over(base, settings | {"shield": True})
     for name, trained in runs.items():
         then, now = ({"task": each.task} | vars(each.game) for each in (trained, scenario))
-        if other := ", ".join(f"{key}={then[key]}" for key in then if then[key] != now[key]):
-            print(f"Note: {name} was trained with {other}.", file=sys.stderr)
+        other = [f"{key}={then[key]}" for key in then if then[key] != now[key]]
+        other += [f"--filter {trained.filter}"] if trained.filter else []
+        if other:
+            print(f"Note: {name} was trained with {', '.join(other)}.", file=sys.stderr)
     return scenario

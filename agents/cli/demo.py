@@ -1,12 +1,12 @@
 """`hcwgym demo`: the comparison to see first."""
 
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from agents.cli.compare import Episodes, Report, run
-from agents.cli.options import Json, Seed, with_settings
-from hcwgym import Game
+from agents.cli.options import Json, Seed, over, with_settings
 
 
 @with_settings("task", "game", "dynamics")
@@ -17,14 +17,16 @@ def demo(
     out: Report = Path("hcwgym-demo.html"),
     as_json: Json = False,
 ) -> None:
-    """See policies hit the keep-out without the shield, and stay out with it. Needs no training."""
-    from agents.scenario import Scenario
+    """See a policy do its task, and enter the keep-out only without the shield. No training."""
+    from agents.policies import files
+    from hcwgym import tasks
 
-    scenario = Scenario().updated(settings | {"shield": True})
-    print(
-        "The first run compiles the kernels and solves the value grid, in up to a minute.",
-        file=sys.stderr,
-    )
-    # The shipped policies were trained on the default game.
-    policies = ["pd", "ram", "trained"] if scenario.game == Game() else ["pd", "ram"]
+    scenario = over(None, settings | {"shield": True})
+    print("The first run compiles the kernels, in up to a minute.", file=sys.stderr)
+    # The slot that pd flies to means nothing in a task with no fixed goal.
+    task, policies = tasks.resolve(scenario.task), ["classical", "ram"]
+    policies += ["pd"] * (task.goal_position(scenario.game) is not None)
+    with suppress(ValueError):  # none ships for a user's task
+        files.shipped(scenario.task)
+        policies += ["trained"] * (scenario.game == task.game)  # which it was trained on
     run(scenario, policies, episodes, seed, as_json, out)

@@ -1,101 +1,41 @@
-"""Policies with and without the shield, on shared seeds and starts."""
+"""Policies under safety filters and without, on shared seeds and starts."""
 
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
-import numpy as np
-
-import hcwgym
-from agents.evaluation import statistics
-from agents.evaluation.metrics import METRICS
-from agents.evaluation.rollouts import MAX_EPISODES, Episodes, check_run, evaluate
-from agents.evaluation.spreadsheet import write_csv
-from agents.evaluation.statistics import Estimate
+from agents.evaluation.arms import VERSION, Arm, Trial
+from agents.evaluation.rollouts import MAX_EPISODES, check_run, evaluate
 from agents.policies import Policy, load_policy
-from agents.scenario import Scenario, ShieldSettings
+from agents.scenario import Scenario, filter_settings
 from agents.settings import blame
-from hcwgym.core import checks
+from agents.spreadsheet import write_csv
+from hcwgym.core import checks, loading
 from shields.reach.progress import bar
 
-FORMAT, VERSION = "hcwgym comparison", 1
-MAX_POLICIES = 12
+MAX_COMPARED = 12  # policies, and as many filters and adversaries
 DRAWN = 20  # episodes of each arm, from the first, that figures show
 # The CSV's columns that hold an attribute of `Episodes`.
 _COLUMNS = {
-    "steps": "steps",
-    "return": "returns",
-    "cost": "cost",
-    "entered": "entered",
-    "least_separation": "least_separation",
-    "delta_v": "delta_v",
-    "interventions": "interventions",
-    "uncertified_steps": "uncertified_steps",
-    "success": "success",
+    "return" if name == "returns" else name: name
+    for name in (
+        *("steps", "returns", "cost", "entered", "least_separation", "delta_v", "interventions"),
+        *("uncertified_steps", "success", "filter_interventions", "shield_interventions"),
+        *("correction", "switches", "infeasible_steps", "needless_interventions"),
+    )
 }
+_SHIELD_BEHIND = re.compile(r"\s*\+\s*shield\s*$", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
-class Arm:
-    """The episodes of one policy, with the shield on or off."""
+class Comparison(Trial):
+    """What `compare` returns.
 
-    policy: str
-    shielded: bool
-    episodes: Episodes
-
-    def estimates(self) -> dict[str, Estimate]:
-        """Each metric's mean over episodes, with its 95% interval."""
-        found = {name: metric.estimate(self.episodes) for name, metric in METRICS.items()}
-        return found if self.shielded else found | {"intervention_rate": Estimate(0.0, 0.0, 0.0)}
-
-    def counts(self) -> dict[str, Any]:
-        """Totals and extremes, which a mean would hide."""
-        episodes = self.episodes
-        return {
-            "steps": int(episodes.steps.sum()),
-            "entries": int(episodes.entered.sum()),
-            "certified_entries": int((episodes.certified_cost > 0).sum()),
-            "uncertified_steps": int(episodes.uncertified_steps.sum()),
-            "uncertified_episodes": int((episodes.uncertified_steps > 0).sum()),
-            "min_separation": float(episodes.least_separation.min()),
-            "median_separation": float(np.median(episodes.least_separation)),
-        }
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """What `compare` returns. `arms` holds each policy unshielded and then shielded."""
-
-    scenario: Scenario
-    seed: int
-    arms: tuple[Arm, ...]
-
-    def pairs(self) -> Iterator[tuple[Arm, Arm]]:
-        """The unshielded and the shielded arm of each policy."""
-        return zip(self.arms[::2], self.arms[1::2], strict=True)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data, as `hcwgym compare --json` prints it."""
-        return {
-            "format": FORMAT,
-            "version": VERSION,
-            "hcwgym": hcwgym.__version__,
-            "scenario": self.scenario.to_dict(),
-            "seed": self.seed,
-            "episodes": len(self.arms[0].episodes),
-            "confidence": statistics.CONFIDENCE,
-            "arms": [
-                {"policy": arm.policy, "shielded": arm.shielded}
-                | _plain(arm.estimates())
-                | arm.counts()
-                for arm in self.arms
-            ],
-            "shield_effects": [
-                {"policy": bare.policy} | _plain(effect(bare, guarded))
-                for bare, guarded in self.pairs()
-            ],
-        }
+    For each policy and then each adversary, `arms` holds the bare env and then each filter.
+    """
 
     def save_report(self, path: str | os.PathLike[str]) -> None:
         """Write the table and the figure as one self-contained HTML page."""
@@ -112,16 +52,18 @@ class Comparison:
 
     def save_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row for each episode of each arm."""
-        columns = ["format_version", "policy", "shielded", "episode", "reset_seed", *_COLUMNS]
-        write_csv(path, columns, (dict(zip(columns, row, strict=True)) for row in self._rows()))
+        first = ["format_version", "policy", "shielded", "episode", "reset_seed"]
+        write_csv(path, [*first, *_COLUMNS, "filter", "adversary"], self._rows())
 
-    def _rows(self) -> Iterator[tuple[Any, ...]]:
+    def _rows(self) -> Iterator[dict[str, Any]]:
         for arm in self.arms:
+            labels = arm.labels() | {"format_version": VERSION, "shielded": int(arm.shielded)}
+            arrays = {column: getattr(arm.episodes, name) for column, name in _COLUMNS.items()}
             # Adding zero turns true and false into 1 and 0, which any tool can average.
-            table = [(getattr(arm.episodes, name) + 0).tolist() for name in _COLUMNS.values()]
-            for index, row in enumerate(zip(*table, strict=True)):
-                seed = self.seed * MAX_EPISODES + index
-                yield VERSION, arm.policy, int(arm.shielded), index, seed, *row
+            table = {column: (x + 0).tolist() for column, x in arrays.items() if x is not None}
+            for index in range(len(arm.episodes)):
+                which = {"episode": index, "reset_seed": self.seed * MAX_EPISODES + index}
+                yield labels | which | {column: values[index] for column, values in table.items()}
 
     def __str__(self) -> str:
         from agents.evaluation import tables
@@ -135,61 +77,113 @@ def compare(
     episodes: int = 100,
     seed: int = 0,
     *,
+    filters: Any = None,
+    shield_behind: bool = False,
+    adversaries: Any = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Fly each policy without and with the scenario's shield, from the same starts.
+    """Fly each policy in the bare env and under each filter, from the same starts.
+
+    `policies`, `filters` and `adversaries` each take one item, a list, or a dict by label.
 
     Args:
-        policies: Anything that `load_policy` takes, a list of such, or a dict of them by label.
+        policies: Anything that `load_policy` takes.
+        filters: Anything that `shields.FilterWrapper` takes. "cbf+shield" has the shield behind
+            it. By default the scenario's own filter and shield, or the shield if it has neither.
+        shield_behind: Put the shield behind each of `filters`.
+        adversaries: In place of the scenario's. Each is reported, and so is the worst.
         progress: Whether to draw a bar on standard error. By default, only on a terminal.
     """
     episodes, seed = check_run(scenario, episodes, seed, DRAWN)
-    scenario = replace(scenario, shield=scenario.shield or ShieldSettings())
-    agents = _load(policies, scenario)
-    scenario.vector_env(1).close()  # solves the grid, or refuses the game, before any flying
+    timed = filters is not None or scenario.filter is not None
+    if scenario.shield is None and not timed:
+        scenario = scenario.updated(shield=True)
+    guards = _guards(scenario, filters, checks.flag("shield_behind", shield_behind))
+
+    def load(policy: Any) -> tuple[str, Policy]:
+        agent = load_policy(policy, scenario.task, scenario.game)
+        return agent.name, agent
+
+    def face(adversary: Any) -> tuple[str, Any]:
+        faced = scenario.bare().updated(adversary=adversary)
+        faced.vector_env(1).close()
+        shown = faced.adversary if str(faced.adversary).isidentifier() else adversary
+        return _name(shown), faced.adversary
+
+    agents = _labelled("policies", policies, load)
+    rivals = _labelled(
+        "adversaries", scenario.adversary if adversaries is None else adversaries, face
+    )
+    for _, guarded in guards:
+        guarded.vector_env(1).close()  # solves the grid, or refuses the game, before any flying
+    plans = list(product(agents, rivals, [(None, scenario.bare()), *guards]))
     arms: list[Arm] = []
     drawn = 0
-    with bar("Flying", 200 * len(agents), progress) as advance:
+    with bar("Flying", 100 * len(plans), progress) as advance:
 
         def tick(share: float) -> None:
             nonlocal drawn
             before, drawn = drawn, int(100 * (len(arms) + share))
             advance(drawn - before)
 
-        for label, agent in agents.items():
-            for shielded, setting in ((False, scenario.unshielded()), (True, scenario)):
-                with blame(f"{label}, {'shielded' if shielded else 'unshielded'}"):
-                    flown = evaluate(setting, agent, episodes, seed, record=DRAWN, progress=tick)
-                arms.append(Arm(label, shielded, flown))
-    return Comparison(scenario, seed, tuple(arms))
+        for label, rival, (guard, setting) in plans:
+            shield, setting = setting.shield, setting.updated(adversary=rivals[rival])
+            with blame(f"{label}, {'shielded' if guard == 'shield' else guard or 'unshielded'}"):
+                flown = evaluate(
+                    setting, agents[label], episodes, seed, record=DRAWN, progress=tick
+                )
+            shielded, stacked = shield is not None, None not in (shield, setting.filter)
+            guaranteed = shield is not None and shield.certify
+            arms.append(Arm(label, shielded, flown, guard, rival, guaranteed, stacked))
+    scenario = scenario.updated(adversary=next(iter(rivals.values())))
+    return Comparison(scenario, seed, tuple(arms), timed)
 
 
-def effect(bare: Arm, guarded: Arm) -> dict[str, Estimate]:
-    """Shielded less unshielded, paired by episode, for the metrics that are not shares."""
-    return {
-        name: statistics.mean(metric.values(guarded.episodes) - metric.values(bare.episodes))
-        for name, metric in METRICS.items()
-        if not metric.is_share
-    }
+def _guards(scenario: Scenario, filters: Any, behind: bool) -> list[tuple[str, Scenario]]:
+    """Each filter's label, and the scenario that has it."""
+    if filters is None:
+        guarded = scenario.updated(shield=True) if behind else scenario
+        return [(_filter_label(guarded, guarded.filter), guarded)]
+    if scenario.filter is not None:
+        raise ValueError("The scenario has a filter already. Name every filter in filters.")
+
+    def guard(given: Any) -> tuple[str, Scenario]:
+        name = _SHIELD_BEHIND.sub("", given) if isinstance(given, str) else given
+        guarded = scenario.updated(filter_settings(name, behind or name != given))
+        stacked = guarded.filter is not None and guarded.shield is not None
+        return _filter_label(guarded, name) + "+shield" * stacked, guarded
+
+    labelled = _labelled("filters", filters, guard)
+    if not any(guarded.shield for guarded in labelled.values()) and scenario.shield is not None:
+        for name in scenario.changes().keys() & vars(scenario.shield).keys():
+            raise ValueError(f"{name} is a setting of the shield, which none of the filters has.")
+    return [(_SHIELD_BEHIND.sub("", label), guarded) for label, guarded in labelled.items()]
 
 
-def _load(policies: Any, scenario: Scenario) -> dict[str, Policy]:
-    labelled = isinstance(policies, Mapping)
-    sources = policies if labelled or isinstance(policies, list | tuple) else [policies]
-    if checks.count("The number of policies", len(sources)) > MAX_POLICIES:
+def _filter_label(scenario: Scenario, given: Any) -> str:
+    if scenario.filter is None:
+        return "shield" if scenario.shield and scenario.shield.certify else "grid_switch"
+    return _name(scenario.filter if str(scenario.filter).isidentifier() else given)
+
+
+def _name(given: Any) -> str:
+    return loading.name_of(given) if callable(given) else os.fspath(given)
+
+
+def _labelled(what: str, given: Any, make: Callable[[Any], tuple[str, Any]]) -> dict[str, Any]:
+    """What `make` gives for one item, a list or a dict, by the dict's labels or by its own."""
+    has_labels = isinstance(given, Mapping)
+    items = given if has_labels or isinstance(given, list | tuple) else [given]
+    if checks.count(f"The number of {what}", len(items)) > MAX_COMPARED:
         raise ValueError(
-            f"One report holds at most {MAX_POLICIES} policies, got {len(sources)}. "
+            f"One report holds at most {MAX_COMPARED} {what}, got {len(items)}. "
             "Compare them in groups: equal seeds give equal starts."
         )
-    agents: dict[str, Policy] = {}
-    for item in sources:
-        agent = load_policy(sources[item] if labelled else item, scenario.task, scenario.game)
-        label = str(item) if labelled else agent.name
-        if label in agents:
-            raise ValueError(f"Two policies are called {label!r}. Drop one, or label them.")
-        agents[label] = agent
-    return agents
-
-
-def _plain(estimates: dict[str, Estimate]) -> dict[str, Any]:
-    return {name: estimate._asdict() for name, estimate in estimates.items()}
+    found: dict[str, Any] = {}
+    for item in items:
+        name, made = make(items[item] if has_labels else item)
+        label = str(item) if has_labels else name
+        if label in found:
+            raise ValueError(f"Two {what} are called {label!r}. Drop one, or label them.")
+        found[label] = made
+    return found

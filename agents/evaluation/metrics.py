@@ -30,7 +30,7 @@ class Metric(NamedTuple):
         """The mean and the interval as text."""
         mean, low, high = estimate
         if self.is_share:
-            texts = [_percent(x) for x in estimate if x is not None]
+            texts = [percent(x) for x in estimate if x is not None]
         else:
             size = max(abs(mean), abs(low or 0.0), abs(high or 0.0))
             digits = 4 if size >= 10 else 3 if size >= 1 else 2
@@ -51,7 +51,7 @@ METRICS = {
 }
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     """Only none reads as 0, and only all as 100."""
     if share in (0, 1):
         return f"{100 * share:.0f}"

@@ -1,12 +1,14 @@
 """Fly a policy for many episodes on the native vector env."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.evaluation.overrides import Overrides
 from agents.policies import Policy, load_policy
 from agents.scenario import Scenario
 from hcwgym.core import checks
@@ -14,7 +16,7 @@ from hcwgym.core.checks import Floats
 
 MAX_EPISODES = 1_000_000
 MAX_RECORDED_STEPS = 20_000_000
-_BYTES_PER_EPISODE, _BYTES_PER_STEP = 110, 60
+_BYTES_PER_EPISODE, _BYTES_PER_STEP = 170, 60
 _BATCH = 1024
 
 
@@ -33,14 +35,22 @@ class Episodes:
     Attributes:
         starts: The first true state.
         steps: The episode's length.
-        returns: The task's reward, summed. A shield's `penalty` is left out.
+        returns: The task's reward, summed. A shield's penalties are left out.
         cost: Steps that were partly inside the keep-out.
-        least_separation: Closest approach to Player 2, between samples too, m.
+        least_separation: Closest approach to any object, between samples too, m.
         delta_v: The Euclidean norm of Player 1's applied thrust, integrated, m/s.
-        interventions: Steps on which the shield replaced the action.
+        interventions: Steps on which the filter or the shield replaced the action.
         uncertified_steps: Steps that ran outside the guarantee. Without a shield, all of them.
         certified_cost: The part of `cost` on certified steps. The guarantee says that it is zero.
         success: Whether the episode ended at the goal.
+        filter_interventions, shield_interventions: Whose those were. One step can be both's.
+        correction: How far the thrust was moved, summed over the steps, in units of `max_thrust`.
+        switches: Changes between passing the action and replacing it.
+        infeasible_steps: Steps on which the filter's own problem had no solution.
+        seconds: The time of one env's step, within its batch.
+        needless_interventions: Those whose action had an escape that the shield's check proves.
+            None in a game that no shield can cover.
+        scores: The task's own numbers in `info`, at the episode's end.
         trajectories: The first `record` episodes in full.
     """
 
@@ -54,6 +64,14 @@ class Episodes:
     uncertified_steps: NDArray[np.int64]
     certified_cost: Floats
     success: NDArray[np.bool_]
+    filter_interventions: NDArray[np.int64]
+    shield_interventions: NDArray[np.int64]
+    correction: Floats
+    switches: NDArray[np.int64]
+    infeasible_steps: NDArray[np.int64]
+    seconds: Floats
+    needless_interventions: NDArray[np.int64] | None = None
+    scores: Mapping[str, Floats] = field(default_factory=dict)
     trajectories: tuple[Trajectory, ...] = ()
 
     def __len__(self) -> int:
@@ -66,8 +84,22 @@ class Episodes:
 
     @property
     def intervention_rate(self) -> Floats:
-        """The share of the episode's steps on which the shield replaced the action."""
+        """The share of the episode's steps on which the action was replaced."""
         return self.interventions / self.steps
+
+    @property
+    def seconds_per_step(self) -> float:
+        return float(self.seconds.mean())
+
+    def overrides(self) -> dict[str, Any]:
+        """Totals over all episodes, the mean switches of one, and two means over overrides."""
+        names = "interventions", "filter_interventions", "shield_interventions", "infeasible_steps"
+        found: dict[str, Any] = {name: int(getattr(self, name).sum()) for name in names}
+        count = found["interventions"]
+        sums = {"correction": self.correction, "needless_rate": self.needless_interventions}
+        for name, values in sums.items():
+            found[name] = float(values.sum() / count) if count and values is not None else None
+        return found | {"switches": float(self.switches.mean())}
 
 
 def evaluate(
@@ -82,7 +114,7 @@ def evaluate(
     """Fly `policy`, which is anything that `load_policy` takes, in `scenario`.
 
     Episode i starts as `env.reset(seed=seed * 1_000_000 + i)` does. So scenarios that differ in
-    their shield share their starts and random draws, and two seeds share no episode.
+    their filters share their starts and random draws, and two seeds share no episode.
 
     Args:
         record: How many episodes, from the first, to keep as trajectories.
@@ -91,9 +123,8 @@ def evaluate(
     episodes, seed = check_run(scenario, episodes, seed, record)
     record = min(int(record), episodes)
     agent = load_policy(policy, scenario.task, scenario.game)
-    if scenario.shield is not None:
-        scenario = scenario.updated(penalty=0.0)  # or returns could not be compared between arms
-    batches, trajectories = [], []
+    scenario = scenario.unpenalised()  # or returns could not be compared between arms
+    batches, scores, trajectories = [], [], []
     for first in range(0, episodes, _BATCH):
         count = min(_BATCH, episodes - first)
 
@@ -102,12 +133,12 @@ def evaluate(
                 progress((first + share * count) / episodes)
 
         kept = min(max(record - first, 0), count)
-        totals, paths = _fly(scenario, agent, count, seed * MAX_EPISODES + first, kept, tick)
+        totals, final, paths = _fly(scenario, agent, count, seed * MAX_EPISODES + first, kept, tick)
         batches.append(totals)
+        scores.append(final)
         trajectories += paths
         tick(1.0)
-    joined = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-    return Episodes(**joined, trajectories=tuple(trajectories))
+    return Episodes(**_joined(batches), scores=_joined(scores), trajectories=tuple(trajectories))
 
 
 def check_run(scenario: Scenario, episodes: int, seed: int, record: int) -> tuple[int, int]:
@@ -123,11 +154,12 @@ def check_run(scenario: Scenario, episodes: int, seed: int, record: int) -> tupl
             f"GiB. The limit is {MAX_EPISODES:,}: split the work over several seeds."
         )
     steps = min(checks.count("record", record, least=0), episodes) * scenario.max_episode_steps
-    if steps > MAX_RECORDED_STEPS:
+    objects = 1 + scenario.game.neighbours
+    if steps * objects > MAX_RECORDED_STEPS:
         raise ValueError(
             f"Trajectories of {steps:,} steps in all would need about "
-            f"{steps * _BYTES_PER_STEP / 2**30:,.1f} GiB. The limit is {MAX_RECORDED_STEPS:,} "
-            "steps: lower max_episode_steps, or record fewer episodes."
+            f"{steps * objects * _BYTES_PER_STEP / 2**30:,.1f} GiB. The limit is "
+            f"{MAX_RECORDED_STEPS // objects:,} steps: lower max_episode_steps, or record fewer."
         )
     return episodes, checks.count("seed", seed, least=0)
 
@@ -139,44 +171,60 @@ def _fly(
     seed: int,
     record: int,
     tick: Callable[[float], None],
-) -> tuple[dict[str, Any], list[Trajectory]]:
+) -> tuple[dict[str, Any], dict[str, Any], list[Trajectory]]:
     """The first episode of each of `count` envs. An env that ends early flies on, uncounted."""
-    envs = scenario.vector_env(count)
+    envs: Any = scenario.vector_env(count)
+    overrides = Overrides(scenario, count)
     policy.seed([seed, 1])  # not the stream of the env with this seed
+    policy.reset()
     obs, info = envs.reset(seed=seed)
     starts, never = info["state"], np.zeros(count, np.bool_)
-    flying, success, least = ~never, never.copy(), np.full(count, np.inf)
+    flying, ended, least = ~never, never, np.full(count, np.inf)
+    own = [key for key in envs.unwrapped.world.notes if info[key].ndim == 1]
+    final = {"is_success": never.copy()} | {key: np.zeros(count) for key in own}
     sums: dict[str, Any] = {}
-    history = []
+    history, times = [], []
     for step in range(scenario.max_episode_steps):
-        obs, reward, terminated, truncated, info = envs.step(policy(obs))
+        actions, before = policy(obs, info), info
+        start = time.perf_counter()
+        obs, reward, terminated, truncated, info = envs.step(actions)
+        times.append(time.perf_counter() - start)
+        if ended.any():  # this step began their next episode
+            policy.reset(np.flatnonzero(ended))
         intervened, certified = info.get("intervened", never), info.get("certified", never)
-        terms = {
+        terms = overrides.terms(before, actions, info, flying) | {
             "steps": flying,
             "returns": reward,
             "cost": info["cost"],
             "delta_v": np.linalg.norm(info["control"], axis=1) * scenario.game.dt,
-            "interventions": intervened,
             "uncertified_steps": ~certified,
             "certified_cost": info["cost"] * certified,
         }
         sums = {name: sums.get(name, 0) + np.where(flying, x, 0) for name, x in terms.items()}
         np.minimum(least, info["separation"], out=least, where=flying)
-        np.copyto(success, info["is_success"], where=flying)
+        for key, values in final.items():
+            np.copyto(values, info[key], where=flying)
         if record:
             history.append(
                 [x[:record].copy() for x in (info["state"], info["separation"], intervened)]
             )
-        flying = flying & ~(terminated | truncated)
+        ended = terminated | truncated
+        flying = flying & ~ended
         if not flying.any():
             break
         tick(step / scenario.max_episode_steps)
     envs.close()
     paths = []
     if record:
-        states, separation, overrides = (np.stack(x, axis=1) for x in zip(*history, strict=True))
+        states, separation, replaced = (np.stack(x, axis=1) for x in zip(*history, strict=True))
         paths = [
-            Trajectory(np.vstack([starts[i], states[i, :n]]), separation[i, :n], overrides[i, :n])
+            Trajectory(np.vstack([starts[i], states[i, :n]]), separation[i, :n], replaced[i, :n])
             for i, n in enumerate(sums["steps"][:record])
         ]
-    return sums | {"starts": starts, "least_separation": least, "success": success}, paths
+    seconds = np.full(count, np.mean(times[1:] or times) / count)  # the first step may compile
+    sums |= {"starts": starts, "least_separation": least, "seconds": seconds}
+    return sums | {"success": final.pop("is_success")}, final, paths
+
+
+def _joined(batches: list[dict[str, Any]]) -> dict[str, Any]:
+    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}

@@ -15,7 +15,6 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 import hcwgym
-from agents.evaluation.spreadsheet import write_csv
 from agents.learning.recipe import Recipe
 from agents.learning.wrappers import Point
 from agents.policies.files import FORMAT, MODEL, POLICIES, POLICY, RECORD, VERSION
@@ -24,6 +23,7 @@ from agents.policies.files import read_record as read_record
 from agents.policies.networks import Network
 from agents.policies.zips import STATISTICS
 from agents.scenario import Scenario
+from agents.spreadsheet import write_csv
 from hcwgym.core.files import write_text
 from hcwgym.envs import observations
 from hcwgym.tasks import observation_scale

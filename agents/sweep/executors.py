@@ -3,26 +3,23 @@
 import itertools
 import multiprocessing
 import os
-import signal
 import sys
-import threading
-import traceback
+import time
 from collections.abc import Callable, Generator, Iterable
 from contextlib import suppress
 from multiprocessing.connection import wait
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
+from agents.sweep import workers
 from hcwgym.core import checks
 
 _CONNECT_SECONDS = 10
 _IN_FLIGHT = 512  # jobs that a scheduler holds at once: each may carry files
-
-
-class Failure(NamedTuple):
-    """Why a job gave no result."""
-
-    message: str
-    details: str = ""
+_UNGUARDED = 86  # a worker's exit code
+_NO_GUARD = (
+    "Each worker process imports your script, which then calls benchmark() again. Put that call "
+    'under `if __name__ == "__main__":`.'
+)
 
 
 class Executor(Protocol):
@@ -38,34 +35,27 @@ class Executor(Protocol):
 Outcomes = Generator[tuple[int, Any], None, None]
 
 
-def attempt(function: Callable[[Any], Any], job: Any) -> Any:
-    """`function(job)`, or a `Failure`. Text crosses processes, and an exception might not."""
-    try:
-        return function(job)
-    except (Exception, SystemExit) as error:
-        return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())
-
-
 class Processes:
     """Local worker processes. Unlike in `ProcessPoolExecutor`, one that dies fails one job."""
 
     remote = False
 
-    def __init__(self, workers: int | None = None) -> None:
+    def __init__(self, count: int | None = None) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.workers = checks.count("workers", (cores or 1) if workers is None else workers)
+        self.count = checks.count("workers", (cores or 1) if count is None else count)
 
     def map(self, function: Callable[[Any], Any], jobs: Iterable[Any]) -> Outcomes:
         context, queue = multiprocessing.get_context("spawn"), enumerate(jobs)
         processes: dict[Any, Any] = {}  # by their pipes
         busy: dict[Any, int] = {}
+        started = set()
         try:
             while True:
-                for index, job in itertools.islice(queue, self.workers - len(busy)):
+                for index, job in itertools.islice(queue, self.count - len(busy)):
                     pipe = next((each for each in processes if each not in busy), None)
                     if pipe is None:
                         pipe, theirs = context.Pipe()
-                        process = context.Process(target=_serve, args=(theirs, function))
+                        process = context.Process(target=workers.serve, args=(theirs, function))
                         process.start()
                         processes[pipe] = process
                         theirs.close()
@@ -80,37 +70,34 @@ class Processes:
                         outcome = pipe.recv()
                     except (EOFError, OSError):
                         code = _end(processes.pop(pipe), pipe)
-                        outcome = Failure(f"The worker process died, with exit code {code}.")
-                    yield busy.pop(pipe), outcome
+                        if code == _UNGUARDED and pipe not in started:
+                            raise ValueError(_NO_GUARD) from None
+                        outcome = workers.died(code)
+                    if outcome == workers.READY:
+                        started.add(pipe)
+                    else:
+                        yield busy.pop(pipe), outcome
         finally:
+            for pipe in busy.keys() & processes.keys():
+                processes[pipe].terminate()  # on which a training saves its checkpoint
+                pipe.close()
+            deadline = time.monotonic() + workers.GRACE_SECONDS
             for pipe, process in processes.items():
-                if pipe in busy:
-                    process.kill()
-                _end(process, pipe)
+                _end(process, pipe, max(deadline - time.monotonic(), 0) if pipe in busy else 5)
 
 
-def _end(process: Any, pipe: Any) -> int:
+def stop_if_starting_worker() -> None:
+    """A worker begins by importing the user's script. If that calls `benchmark`, say so."""
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        raise SystemExit(_UNGUARDED)
+
+
+def _end(process: Any, pipe: Any, seconds: float = 5) -> int:
     pipe.close()
-    process.join(5)
+    process.join(seconds)
     process.kill()
     process.join()
     return process.exitcode
-
-
-def _serve(pipe: Any, function: Callable[[Any], Any]) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
-    os.environ.setdefault("OMP_NUM_THREADS", "1")  # for torch: the other cores have jobs too
-    os.dup2(2, 1)  # what a job prints must stay out of the parent's JSON
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    with suppress(EOFError, OSError):
-        while True:
-            pipe.send(attempt(function, pipe.recv()))
-
-
-def _end_with_parent() -> None:
-    parent: Any = multiprocessing.parent_process()
-    parent.join()
-    os._exit(1)
 
 
 class Dask:
@@ -145,11 +132,12 @@ class Dask:
             ended = distributed.as_completed(loop=client.loop)
             while True:
                 for index, job in itertools.islice(queue, _IN_FLIGHT - len(indices)):
-                    future = client.submit(attempt, function, job, pure=False)
+                    future = client.submit(workers.isolated, function, job, pure=False)
                     indices[future.key] = index
                     ended.add(future)
                 if not indices:
                     return
                 future = next(ended)
                 # What is raised here is the cluster's doing, such as a worker that kept dying.
-                yield indices.pop(future.key), attempt(distributed.Future.result, future)
+                outcome = workers.attempt(distributed.Future.result, future)
+                yield indices.pop(future.key), outcome

@@ -1,4 +1,4 @@
-"""The figure of one task, learner and adversary: its arms in training and in evaluation."""
+"""The figure of one task and adversary: its arms in training and in evaluation."""
 
 import textwrap
 from typing import Any
@@ -8,14 +8,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
 from agents.sweep import statistics
-from agents.sweep.plan import ARMS
-from agents.sweep.results import Row, grouped
+from agents.sweep.arms import ARMS
+from agents.sweep.results import SERIES, Row, grouped, label
 from shields.plots import style
 
-# Okabe and Ito's colours for the built-in arms, in their order, then some for a user's own.
-_COLOURS = ("#D55E00", "#E69F00", "#009E73", "#CC79A7", "#0072B2", "#56B4E9")
-_MORE = ("#222222", "#8C564B", "#6A3D9A", "#7F7F7F", "#9A9A00")
-_MARKERS = "o^vPsDX*<>h"
+# Okabe and Ito's come first. A built-in arm keeps its place, unless another row has taken it.
+_COLOURS = (
+    *("#D55E00", "#E69F00", "#009E73", "#CC79A7", "#0072B2", "#56B4E9", "#6A3D9A", "#8C564B"),
+    *("#F781BF", "#9A9A00", "#00585E", "#B2182B", "#7F7F7F", "#66A61E", "#1B2A80", "#222222"),
+)
+_MARKERS = "o^vPsDX*<>hpd8H."
 _CURVES = {
     "return": "Return in training",
     "total_cost": "Cumulative cost in training (steps inside)",
@@ -23,24 +25,32 @@ _CURVES = {
 }
 
 
+def overviews(rows: list[Row], summaries: list[Row]) -> list[Figure]:
+    """One figure, or as many as keep each row's colour its own."""
+    count = -(-len(summaries) // len(_COLOURS))
+    size = -(-len(summaries) // count)
+    return [
+        overview(rows, summaries[first : first + size]) for first in range(0, count * size, size)
+    ]
+
+
 def overview(rows: list[Row], summaries: list[Row], title: str | None = None) -> Figure:
     """Curves above, the trained policies below. Lines and points are IQMs, with 95% intervals."""
-    figure = style.new_figure(12.5, 6.6, title)
+    figure = style.new_figure(12.5, 6.6 + 0.3 * max(len(summaries) - 8, 0), title)
     axes = style.panels(figure, 6, 3)
-    by_arm, drawn = grouped(rows, ["arm"]), set()
-    own = [arm for (arm,) in by_arm if arm not in ARMS]
-    for place, summary in enumerate(summaries):
-        arm = summary["arm"]
-        index = ARMS.index(arm) if arm in ARMS else len(ARMS) + own.index(arm) % len(_MORE)
-        colour = (*_COLOURS, *_MORE)[index]
-        trainings = frozenset(row["folder"] for row in by_arm[arm,])
+    by_series, drawn = grouped(rows, SERIES), set()
+    one_learner = len(grouped(summaries, SERIES[:2])) == 1
+    labels = [_fitted(each["arm"] if one_learner else label(each)) for each in summaries]
+    for place, (summary, index) in enumerate(zip(summaries, _looks(summaries), strict=True)):
+        colour, runs = _COLOURS[index], by_series[tuple(map(summary.get, SERIES))]
+        trainings = frozenset(row["folder"] for row in runs)
         if trainings not in drawn:  # shield_removed is the shield's training
             drawn.add(trainings)
             for panel, name in zip(axes, _CURVES, strict=False):
-                _curve(panel, by_arm[arm,], name, colour)
+                _curve(panel, runs, name, colour)
         look = {"color": colour, "marker": _MARKERS[index], "ls": "", "ms": 7, "elinewidth": 1.3}
         (cost, across), (score, up) = _point(summary, "cost"), _point(summary, "return")
-        axes[3].errorbar(cost, score, up, across, label=_label(arm), alpha=0.85, **look)
+        axes[3].errorbar(cost, score, up, across, label=labels[place], alpha=0.85, **look)
         for panel, name, scale in ((axes[4], "intervention_rate", 100), (axes[5], "delta_v", 1)):
             value, errors = _point(summary, name)
             panel.errorbar(scale * value, place, xerr=scale * errors, **look)
@@ -59,14 +69,24 @@ def overview(rows: list[Row], summaries: list[Row], title: str | None = None) ->
     for panel, (heading, unit) in zip(axes[4:], headings.items(), strict=True):
         style.tidy(panel, unit)
         panel.set_title(heading, loc="left", size=11)
-        panel.set_yticks(range(len(summaries)), [_label(each["arm"]) for each in summaries])
+        panel.set_yticks(range(len(summaries)), labels)
         panel.set_ylim(len(summaries) - 0.5, -0.5)
-    style.legend(figure, columns=6)
+    style.legend(figure, columns=6 if one_learner else 4)
     return figure
 
 
-def _label(arm: str) -> str:
-    return style.plain(textwrap.fill(arm, 22, max_lines=2, placeholder="…"))
+def _looks(summaries: list[Row]) -> list[int]:
+    """Each row's place in `_COLOURS` and `_MARKERS`."""
+    arms, free = [each["arm"] for each in summaries], list(range(len(_COLOURS)))
+    own = {
+        arms.index(arm): place for place, arm in enumerate(ARMS) if arm in arms and place in free
+    }
+    free = [place for place in free if place not in own.values()]
+    return [own[row] if row in own else free.pop() for row in range(len(arms))]
+
+
+def _fitted(text: str) -> str:
+    return style.plain(textwrap.fill(text, 32, max_lines=2, placeholder="…"))
 
 
 def _point(summary: Row, name: str) -> tuple[float, Any]:

@@ -1,86 +1,73 @@
 """One training with its evaluation, in a form that can travel to a worker and back."""
 
-import hashlib
-import json
+import shutil
 import tempfile
-import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import hcwgym
-from agents import lookup
 from agents.evaluation.rollouts import Episodes, evaluate
 from agents.learning import Recipe, runs, train
-from agents.learning.loading import policy_file
-from agents.scenario import Scenario
-from hcwgym.envs.rules import ADVERSARIES
+from agents.policies import load_policy
+from agents.scenario import Scenario, flatten
+from agents.sweep import keys, sources
+from hcwgym.core import loading
+from shields.reach import cache
 
 FORMAT, VERSION, RESULT = "hcwgym evaluation", 1, "evaluation.json"
-# A user's learner may draw from global generators too, and Dask's workers can have many threads.
-_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A policy that is flown with no training. `seed` is that of its episodes."""
+
+    policy: str
+    seed: int
+    steps = 0
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"policy": self.policy, "seed": self.seed, "steps": self.steps}
 
 
 @dataclass(frozen=True)
 class Job:
-    """`carried` holds the contents of the files that the settings name, for a remote worker."""
+    """What a worker needs.
+
+    Attributes:
+        unfinished: The folder that keeps the training's checkpoint, named after its key.
+        parcel: The files that the settings name, for a remote worker.
+    """
 
     scenario: Scenario
-    recipe: Recipe
+    recipe: Recipe | Fixed
     episodes: int
     tensorboard: bool = False
-    carried: dict[str, bytes] = field(default_factory=dict, repr=False)
+    unfinished: Path | None = None
+    parcel: sources.Parcel | None = field(default=None, repr=False)
     version: str = hcwgym.__version__
 
-    def files(self) -> dict[str, tuple[Path, str]]:
-        """By setting, the file that it names, and what follows the file in the setting."""
-        shield = self.scenario.shield
-        named = {
-            "learner": self.recipe.learner,
-            "adversary": self.scenario.adversary,
-            "grid": shield and shield.grid,
-        }
-        found = {}
-        for setting, name in named.items():
-            if isinstance(name, str) and lookup.is_function(name):
-                source, _, function = name.rpartition(":")
-                if source.endswith(".py"):
-                    found[setting] = Path(source), f":{function}"
-            elif isinstance(name, str) and setting != "learner" and name not in ADVERSARIES:
-                found[setting] = policy_file(name) if setting == "adversary" else Path(name), ""
-        return found
+    def sources(self) -> dict[str, sources.Source]:
+        settings = flatten(self.scenario.to_dict()) | self.recipe.to_dict()
+        if hasattr(self.scenario.task, "task"):  # registered under an id, which names no code
+            settings["task class"] = loading.name_of(self.scenario.task.task)
+        return sources.find(settings)
 
     @cached_property
+    def keys(self) -> keys.Keys:
+        return keys.of(self.scenario, self.recipe.to_dict(), self.episodes, self.sources())
+
+    @property
     def key(self) -> str:
-        """A digest of all that decides the result. Files count by their contents, not place."""
-        marks = {
-            setting: _digest(path.read_bytes()) + rest
-            for setting, (path, rest) in self.files().items()
-        }
-        scenario = self.scenario.to_dict()
-        tables = [scenario, scenario["shield"] or {}, self.recipe.to_dict()]
-        for table in tables:
-            table.update({setting: marks[setting] for setting in table.keys() & marks.keys()})
-        return _digest(json.dumps([tables, self.episodes], sort_keys=True).encode())
+        return self.keys.key
 
     def packed(self) -> Self:
         """A copy that needs no file from this machine."""
-        carried = {
-            f"{setting}{path.suffix}{rest}": path.read_bytes()
-            for setting, (path, rest) in self.files().items()
-        }
-        return replace(self, carried=carried)
-
-    def unpacked(self, folder: Path) -> tuple[Scenario, Recipe]:
-        """The settings, pointing at the carried files, which this writes to `folder`."""
-        moved = {}
-        for name, data in self.carried.items():
-            file = folder / name.partition(":")[0]
-            file.write_bytes(data)
-            moved[file.stem] = str(folder / name)
-        recipe = replace(self.recipe, learner=moved.pop("learner", self.recipe.learner))
-        return self.scenario.updated(moved), recipe
+        _check_unedited(self)
+        return replace(self, parcel=sources.pack(self.sources()))
 
 
 def execute(job: Job) -> dict[str, bytes]:
@@ -90,22 +77,55 @@ def execute(job: Job) -> dict[str, bytes]:
             f"The worker has hcwgym {hcwgym.__version__}, and the sweep {job.version}. "
             "Install the same version on both."
         )
-    with _ONE_AT_A_TIME, tempfile.TemporaryDirectory(prefix="hcwgym-") as scratch:
-        scenario, recipe = job.unpacked(Path(scratch))
-        folder = Path(scratch, "run")
-        run = train(scenario, recipe, folder, tensorboard=job.tensorboard)
-        # A policy that trained under a shield is also flown without it.
-        tests = {"unshielded": scenario.unshielded()}
-        tests |= {} if scenario.shield is None else {"shielded": scenario}
+    if job.parcel is None:
+        _check_unedited(job)
+    with _workplace(job) as place:
+        moved = {} if job.parcel is None else job.parcel.unpack(place / "files")
+        moved.pop("task class", None)
+        method: Any = {name: moved.pop(name) for name in ("learner", "policy") if name in moved}
+        scenario, recipe = job.scenario.updated(moved), replace(job.recipe, **method)
+        folder = place / "run"
+        if isinstance(recipe, Fixed):
+            policy = recipe.policy
+        else:
+            run = train(scenario, recipe, folder, tensorboard=job.tensorboard, resume=True)
+            policy = run.policy
+        agent = load_policy(policy, scenario.task, scenario.game)
+        guarded = scenario != scenario.bare()
+        tests = {"shielded": scenario} if guarded else {}
+        if isinstance(recipe, Recipe) or not guarded:  # what trained under a guard flies bare too
+            tests["unshielded"] = scenario.bare()
         result = {
-            name: _measures(evaluate(test, run.policy, job.episodes, recipe.seed))
+            name: _measures(evaluate(test, agent, job.episodes, recipe.seed))
             for name, test in tests.items()
         }
-        runs.write_json(folder / RESULT, {"format": FORMAT, "version": VERSION} | result)
-        as_asked = replace(run, scenario=job.scenario, recipe=job.recipe)
-        runs.write_json(folder / runs.RECORD, as_asked.to_dict())
+        marks = {"format": FORMAT, "version": VERSION, "versions": runs.versions()}
+        runs.write_json(folder / RESULT, marks | result)
+        if isinstance(job.recipe, Recipe):  # name the files by where the sweep has them
+            asked = {"scenario": job.scenario.to_dict(), "recipe": job.recipe.to_dict()}
+            runs.write_json(folder / runs.RECORD, runs.read_record(folder) | asked)
         files = filter(Path.is_file, folder.rglob("*"))
         return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def _check_unedited(job: Job) -> None:
+    """Or the new code's numbers would be stored under the old code's key."""
+    if job.unfinished is not None and job.unfinished.name != job.key:
+        raise ValueError("A file of this run was edited while the sweep ran. Run the sweep again.")
+
+
+@contextmanager
+def _workplace(job: Job) -> Iterator[Path]:
+    """A folder that outlives a kill, and goes when the job is done."""
+    if job.unfinished is None:
+        with tempfile.TemporaryDirectory(prefix="hcwgym-") as scratch:
+            yield Path(scratch)
+        return
+    place = job.unfinished
+    if not place.parent.is_dir():  # a worker that does not share the sweep's disk
+        place = cache.folder() / "unfinished" / place.name
+    yield place
+    shutil.rmtree(place, ignore_errors=True)
 
 
 def _measures(episodes: Episodes) -> dict[str, Any]:
@@ -121,8 +141,6 @@ def _measures(episodes: Episodes) -> dict[str, Any]:
         "entries": int(episodes.entered.sum()),
         "certified_entries": int((episodes.entered & certified).sum()),
         "uncertified_steps": int(episodes.uncertified_steps.sum()),
+        **episodes.overrides(),
+        "scores": {name: float(values.mean()) for name, values in episodes.scores.items()},
     }
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:12]

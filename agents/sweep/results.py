@@ -1,19 +1,25 @@
 """A sweep's results: a row for each run, a summary over seeds, and their files."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from agents.evaluation.spreadsheet import write_csv
 from agents.learning import runs, wrappers
+from agents.spreadsheet import write_csv
 from agents.sweep import jobs, statistics
-from agents.sweep.executors import Failure
 from agents.sweep.plan import Cell, Sweep
+from agents.sweep.workers import Failure
 
 FORMAT, VERSION, RECORD = "hcwgym sweep", 1, "results.json"
 LABELS = ("task", "learner", "arm", "adversary")
+PANEL = ("task", "adversary")  # what the rows of one table share
+SERIES = ("reference", "learner", "arm")  # and what tells them apart
 # Over seeds, these get an interquartile mean. The counts are added up: trimming would hide one.
-MEANS = ("return", "cost", "success", "delta_v", "intervention_rate", "training_cost")
+MEANS = (
+    *("return", "cost", "success", "delta_v", "intervention_rate", "training_cost"),
+    *("correction", "switches", "needless_rate"),
+)
 COUNTS = (
     "episodes",
     "entries",
@@ -23,6 +29,9 @@ COUNTS = (
     "training_entries",
     "training_interventions",
     "training_uncertified_steps",
+    "filter_interventions",
+    "shield_interventions",
+    "infeasible_steps",
 )
 
 Row = dict[str, Any]
@@ -36,9 +45,25 @@ def collect(sweep: Sweep, places: dict[str, Path], failures: dict[str, Failure])
         "version": VERSION,
         "name": sweep.name,
         "notes": sweep.notes,
-        "summary": [_summary(group) for group in grouped(finished(rows), LABELS).values()],
+        "summary": summarised(finished(rows)),
         "runs": rows,
     }
+
+
+def summarised(rows: list[Row]) -> list[Row]:
+    """One row for each arm, over its seeds."""
+    return [_summary(group) for group in grouped(rows, ["reference", *LABELS]).values()]
+
+
+def evaluation(place: Path) -> Row:
+    """What a finished run measured."""
+    with _damaged(place):
+        return runs.read_json(place / jobs.RESULT, jobs.FORMAT, jobs.VERSION)
+
+
+def label(row: Row) -> str:
+    """A row's name within its table."""
+    return f"{row['learner']}, {row['arm']}" + " (reference)" * ("reference" in row)
 
 
 def finished(rows: Iterable[Row]) -> list[Row]:
@@ -49,7 +74,7 @@ def grouped(rows: Iterable[Row], names: Iterable[str]) -> dict[tuple[Any, ...], 
     """The rows by their values under `names`, in order of appearance."""
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
-        groups.setdefault(tuple(row[name] for name in names), []).append(row)
+        groups.setdefault(tuple(row.get(name) for name in names), []).append(row)
     return groups
 
 
@@ -59,11 +84,14 @@ def save(results: Row, folder: Path) -> None:
     rows, mark = results["runs"], {"format_version": VERSION}
     estimates = [name + end for name in MEANS for end in ("", "_low", "_high")]
     measures = [*MEANS, "min_separation", *COUNTS]
+    scores = sorted({f"final_{name}" for row in rows for name in row.get("scores", ())})
+    scored = [name + end for name in scores for end in ("", "_low", "_high")]
+    recorded = [name for row in finished(rows) for point in row["curve"][:1] for name in point]
     tables = {
-        "results": (["seed", "status", *measures, "folder", "error"], rows),
-        "summary": (["seeds", *estimates, "min_separation", *COUNTS], results["summary"]),
+        "results": (["seed", "status", *measures, *scores, "folder", "error"], map(_flat, rows)),
+        "summary": (["seeds", *estimates, "min_separation", *COUNTS, *scored], results["summary"]),
         "curves": (
-            ["seed", *wrappers.COLUMNS],
+            list(dict.fromkeys(["seed", *wrappers.COLUMNS, *recorded])),
             (row | point for row in finished(rows) for point in row["curve"]),
         ),
     }
@@ -86,12 +114,12 @@ def _row(cell: Cell, place: Path, failure: Failure | None) -> Row:
         return row | {"status": "failed", "error": failure.message, "traceback": failure.details}
     if not place.exists():
         return row | {"status": "pending"}
-    try:
-        record = runs.read_record(place)
-        measures = runs.read_json(place / jobs.RESULT, jobs.FORMAT, jobs.VERSION)[cell.test]
-        last = record["curve"][-1]
-    except (ValueError, LookupError, FileNotFoundError) as error:
-        raise ValueError(f"{error} To run it again, delete {place}.") from None
+    found = evaluation(place)
+    with _damaged(place):
+        record = found if isinstance(cell.job.recipe, jobs.Fixed) else runs.read_record(place)
+        curve = record["curve"] if record is not found else []
+        last = curve[-1] if record is not found else dict.fromkeys(wrappers.COLUMNS, 0)
+        measures, versions = found[cell.test], record["versions"]
     totals = {name.replace("total", "training"): last[name] for name in last if "total" in name}
     return {
         **row,
@@ -100,23 +128,40 @@ def _row(cell: Cell, place: Path, failure: Failure | None) -> Row:
         "training_steps": last["steps"],
         **totals,
         "folder": f"{place.parent.name}/{place.name}",
-        "versions": record["versions"],
-        "curve": record["curve"],
+        "versions": versions,
+        "curve": curve,
     }
 
 
+@contextmanager
+def _damaged(place: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, LookupError, FileNotFoundError) as error:
+        raise ValueError(f"{error} To run it again, delete {place}.") from None
+
+
+def _flat(row: Row) -> Row:
+    return row | {f"final_{name}": value for name, value in row.get("scores", {}).items()}
+
+
 def _summary(rows: list[Row]) -> Row:
-    summary = {name: rows[0][name] for name in LABELS} | {"seeds": len(rows)}
-    for name in MEANS:
-        values = [row[name] for row in rows]
-        low, high = map(float, statistics.interval(values)) if len(rows) > 1 else (None, None)
-        summary |= {name: float(statistics.iqm(values)), f"{name}_low": low, f"{name}_high": high}
+    """A figure that no seed has is None: there was no override, or the run is an older one."""
+    rows = [_flat(row) for row in rows]
+    summary = {name: rows[0][name] for name in ("reference", *LABELS) if name in rows[0]}
+    summary["seeds"] = len(rows)
+    for name in (*MEANS, *(name for name in rows[0] if name.startswith("final_"))):
+        values = [row[name] for row in rows if row.get(name) is not None]
+        low, high = map(float, statistics.interval(values)) if len(values) > 1 else (None, None)
+        centre = float(statistics.iqm(values)) if values else None
+        summary |= {name: centre, f"{name}_low": low, f"{name}_high": high}
+    for name in COUNTS:
+        counted = all(name in row for row in rows)
+        summary[name] = sum(row[name] for row in rows) if counted else None
     shield = rows[0]["scenario"]["shield"]
-    in_training = shield is not None and shield["certify"]
-    return {
-        **summary,
+    guaranteed = shield is not None and shield["certify"]
+    return summary | {
         "min_separation": min(row["min_separation"] for row in rows),
-        **{name: sum(row[name] for row in rows) for name in COUNTS},
-        "guaranteed_in_training": in_training,
-        "guaranteed_in_evaluation": in_training and rows[0]["evaluation"]["test"] == "shielded",
+        "guaranteed_in_training": guaranteed,
+        "guaranteed_in_evaluation": guaranteed and rows[0]["evaluation"]["test"] == "shielded",
     }

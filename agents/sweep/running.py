@@ -3,22 +3,27 @@
 import os
 import re
 import shutil
+import signal
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from agents.learning import runs
-from agents.learning.recipe import LEARNERS
-from agents.sweep import plan, report, results
-from agents.sweep.executors import Dask, Executor, Failure, Processes
+from agents.learning.hyperparameters import LEARNERS
+from agents.sweep import executors, plan, report, results
+from agents.sweep import references as reference_files
+from agents.sweep.executors import Dask, Executor, Processes
 from agents.sweep.jobs import Job, execute
-from hcwgym.core.files import atomic_write
+from agents.sweep.workers import Failure
+from hcwgym.core.files import atomic_write, write_text
 
 Location = str | os.PathLike[str]
+_KEY = "key"  # the file in a run folder whose key is no longer the one in its name
 
 
 def benchmark(
@@ -29,20 +34,26 @@ def benchmark(
     scheduler: str | None = None,
     tensorboard: bool = False,
     progress: bool = True,
+    references: Location | Iterable[Location] = (),
 ) -> dict[str, Any]:
     """Run the sweep file `path` into the folder `out`, and return what `results.json` holds.
 
-    Runs that `out` already has are not repeated. A run that fails is recorded, and the rest go on.
+    Runs that `out` already has are not repeated, and one that was cut short goes on from its
+    checkpoint. A run that fails is recorded, and the rest go on.
 
     Args:
         workers: How many local processes. By default, one for each core.
         scheduler: The address of a Dask scheduler, to run there instead.
+        references: Results of other sweeps, as files or folders, to show beside this one's.
     """
+    executors.stop_if_starting_worker()
     if scheduler is not None and workers is not None:
         raise ValueError("A Dask cluster brings its own workers. Give scheduler or workers.")
     executor: Executor = Processes(workers) if scheduler is None else Dask(scheduler)
     sweep, folder = plan.read(path), Path(out).expanduser()
-    with runs.claimed(folder):
+    given = [references] if isinstance(references, str | os.PathLike) else references
+    others = reference_files.read([*sweep.references, *(Path(each).expanduser() for each in given)])
+    with runs.claimed(folder), _stopped_by_sigterm():
         _check_folder(folder)
         places = _places(sweep, folder / "runs")
         jobs = {cell.job.key: cell.job for cell in sweep.cells}
@@ -51,8 +62,12 @@ def benchmark(
         if not executor.remote:
             _check_packages(todo, tensorboard)
         failures: dict[str, Failure] = {}
+        unfinished = folder.absolute() / "runs" / ".unfinished"
+        unfinished.mkdir(parents=True, exist_ok=True)
         try:
-            ready = (replace(job, tensorboard=tensorboard) for job in todo)
+            ready = (
+                replace(x, tensorboard=tensorboard, unfinished=unfinished / x.key) for x in todo
+            )
             outcomes = executor.map(execute, map(Job.packed, ready) if executor.remote else ready)
             finished = len(jobs) - len(todo)
             with closing(outcomes), _bar(len(jobs), finished, sweep.notes, progress) as tell:
@@ -64,18 +79,37 @@ def benchmark(
                     else:
                         _store(outcome, places[key])
                         tell(f"done: {places[key].name}")
-        except KeyboardInterrupt:
-            _publish(sweep, places, failures, folder)
+        except (KeyboardInterrupt, SystemExit):
+            _publish(results.collect(sweep, places, failures), others, folder)
             raise
-        return _publish(sweep, places, failures, folder)
+        finally:
+            for empty in unfinished, unfinished.parent:
+                with suppress(OSError):
+                    empty.rmdir()
+        return _publish(results.collect(sweep, places, failures), others, folder)
 
 
-def _publish(
-    sweep: plan.Sweep, places: dict[str, Path], failures: dict[str, Failure], folder: Path
-) -> dict[str, Any]:
-    found = results.collect(sweep, places, failures)
+@contextmanager
+def _stopped_by_sigterm() -> Iterator[None]:
+    """A cluster's time limit then ends a sweep as Ctrl-C does, with checkpoints and a report."""
+    ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    )
+    if ours:
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _publish(found: results.Row, others: list[results.Row], folder: Path) -> results.Row:
+    beside, notes = reference_files.beside(found["runs"], others)
+    found |= {"notes": found["notes"] + notes, "references": results.summarised(beside)}
     results.save(found, folder)
-    report.save(found, folder / "report.html")
+    report.save(found, beside, folder / "report.html")
     return found
 
 
@@ -89,19 +123,31 @@ def _check_folder(folder: Path) -> None:
 
 def _places(sweep: plan.Sweep, folder: Path) -> dict[str, Path]:
     """Each job's run folder. It is found by its key, whatever the labels were when it ran."""
-    places = {path.name.rpartition("-")[2]: path for path in sorted(folder.glob("[!.]*"))}
+    places = {
+        (path / _KEY).read_text() if (path / _KEY).is_file() else path.name.rpartition("-")[2]: path
+        for path in sorted(folder.glob("[!.]*"))
+    }
     for cell in sweep.cells:
+        key, first = cell.job.keys
+        if key not in places and first in places and _is_of_first_release(places[first]):
+            # It has no record of what it imported. From now on an edit to that will show.
+            places[key] = places.pop(first)
+            write_text(places[key] / _KEY, key)
         arm = cell.arm.removesuffix("_removed")
         labels = cell.task, cell.learner, arm, Path(cell.adversary).name, f"seed{cell.seed}"
         name = "-".join(re.sub(r"\W+", "_", label, flags=re.ASCII)[:30] for label in labels)
-        places.setdefault(cell.job.key, folder / f"{name}-{cell.job.key}")
+        places.setdefault(key, folder / f"{name}-{key}")
     return places
+
+
+def _is_of_first_release(place: Path) -> bool:
+    return "versions" not in results.evaluation(place)
 
 
 def _check_packages(jobs: list[Job], tensorboard: bool) -> None:
     """Or every run would fail in turn, for the same reason."""
     needed = ["tensorboard"] * tensorboard
-    if tensorboard or any(job.recipe.learner in LEARNERS for job in jobs):
+    if tensorboard or any(job.recipe.to_dict().get("learner") in LEARNERS for job in jobs):
         needed += ["torch", "stable_baselines3"]
     for name in needed:
         if jobs and find_spec(name) is None:

@@ -1,12 +1,18 @@
+import functools
 import json
 import math
+from dataclasses import fields
+from itertools import permutations
 
+import numpy as np
 import pytest
 
 import agents
 from agents import Scenario
-from agents.scenario import ShieldSettings
-from hcwgym import Game
+from agents.cli.flags import flags
+from agents.scenario import ShieldSettings, flatten
+from hcwgym import Game, Task
+from hcwgym.envs.rules import Settings
 from shields.box import Box
 
 
@@ -56,9 +62,84 @@ def test_settings_reach_the_env_and_the_shield():
         ({"shield": False, "margin": 1}, "which is off"),
         ({"shield": "false"}, "True or False"),
         ({"margin": math.nan}, "margin must be finite"),
+        ({"filter": "cfb"}, "Did you mean 'cbf'"),
+        ({"preset": "electrik"}, "Did you mean 'electric'"),
         ({"recovery_box": [1, 2]}, "low and high"),
     ],
 )
 def test_bad_settings_are_named(settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         Scenario().updated(settings)
+
+
+class Far(Task):
+    game = Game(keep_out=50, dt=2, neighbours=2, neighbour_disturbance=0.001)
+    max_episode_steps = 30
+    defaults = {"adversary": "random"}  # noqa: RUF012
+
+    def starts(self, game, rng, count):
+        return np.tile([900.0, 0, 0, 0], (count, 1 + game.neighbours))
+
+    def rewards(self, game, states, controls):
+        return np.ones(len(states))
+
+
+def test_a_task_brings_its_defaults_under_what_was_set_in_any_order():
+    # dt=5 is Transfer's own, and must still count as set.
+    changes = [{"task": Far}, {"dt": 5}, {"margin": 3}, {"dynamics": "j2"}]
+    found = {
+        functools.reduce(Scenario.updated, order, Scenario()) for order in permutations(changes)
+    }
+    (scenario,) = found
+    assert scenario.game == Game(keep_out=50, neighbours=2, neighbour_disturbance=0.001)
+    assert (scenario.max_episode_steps, scenario.adversary) == (30, "random")
+    assert scenario.updated(task="Inspect") == Scenario("Inspect").updated(margin=3, dynamics="j2")
+    assert Scenario(game=Game()).updated(task=Far).game == Game()
+
+
+def test_a_preset_is_the_craft_and_leaves_the_task_its_neighbours():
+    assert Scenario().updated(preset="electric", dt=30).game == Game.preset("electric", dt=30)
+    one, other = Scenario(Far, "cold_gas"), Scenario().updated(preset="cold_gas").updated(task=Far)
+    assert one == other
+    assert one.game == Game.preset(
+        "cold_gas", keep_out=50, neighbours=2, neighbour_disturbance=2e-5
+    )
+
+
+def test_the_released_positional_order_holds():
+    given = "Inspect", Game(dt=2), "none", 3.0, True, "j2", 1.0, "worst_case", 7, None
+    names = "task game adversary adversary_budget terminate_on_entry dynamics inclination"
+    names += " navigation max_episode_steps shield"
+    assert tuple(getattr(Scenario(*given), name) for name in names.split()) == given
+
+
+def test_every_declared_setting_reaches_scenarios_and_flags():
+    declared = {item.name for kind in (Game, Settings, ShieldSettings) for item in fields(kind)}
+    assert declared - {"game"} <= flatten(Scenario().to_dict()).keys()
+    assert declared - flags().keys() == {"game", "recovery_box"}
+    assert all(flag.help for flag in flags().values())
+
+
+def test_a_filter_stands_alone_or_before_the_shield():
+    def halve(game):
+        return lambda state, control: control / 2
+
+    for shield in (True, False):
+        env = Scenario(filter=halve, shield=shield).env()
+        env.reset(seed=0)
+        info = env.step([1, 0])[-1]
+        assert (list(info["command"]), "certified" in info) == ([0.05, 0], shield)
+    assert Scenario(filter="Shield", shield=None) == Scenario()
+    assert Scenario(filter="cbf").bare() == Scenario(shield=None)
+
+
+@pytest.mark.parametrize("shield", [True, False])
+def test_a_penalty_is_charged_for_a_filters_overrides(shield):
+    scenario = Scenario(filter="cbf", shield=shield).updated(penalty=2)
+    assert Scenario.from_dict(json.loads(json.dumps(scenario.to_dict()))) == scenario
+    rewards = []
+    for each in (scenario, scenario.unpenalised()):
+        env = each.updated(filter=lambda game: lambda state, control: control / 2).env()
+        env.reset(seed=0)
+        rewards.append(env.step([1, 0])[1])
+    assert rewards[0] == pytest.approx(rewards[1] - 2)

@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -203,3 +204,121 @@ def test_nothing_runs_after_a_mistake_and_no_folder_is_taken(cli, tmp_path, undi
     Path("out/results.json").write_text('{"format": "hcwgym sweep", "version": 2}')
     assert "Upgrade" in cli("benchmark", sweep, "--out", "out").err
     assert not (tmp_path / "calls").exists()
+
+
+def test_a_crash_on_a_dask_worker_with_threads_fails_only_its_run(cli, tmp_path, undisturbed):
+    sweep = prepare(tmp_path)
+    text = METHOD.replace("pathlib.Path(__file__).parent", "sweep_places.HERE")
+    (tmp_path / "method.py").write_text("import sweep_places" + text)
+    (tmp_path / "sweep_places.py").write_text(
+        f"import pathlib\nHERE = pathlib.Path({str(tmp_path)!r})\n"
+        "with (HERE / 'copies').open('a') as file: print(__file__, file=file)"
+    )
+    (tmp_path / "die1").touch()
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=4, **settings) as cluster:
+        code, out, _ = cli("benchmark", sweep, "--scheduler", cluster.scheduler_address, "--json")
+    found, expected = json.loads(out)["runs"], rows(undisturbed / "out/results.csv")
+    assert (code, [run["status"] for run in found[:3]]) == (1, ["done", "failed", "done"])
+    assert "exit code 7" in found[1]["error"]
+    assert found[2]["return"] == float(expected[2]["return"])
+    assert len(set(Path("copies").read_text().split())) == 4  # ours, and one for each run
+
+
+def test_a_run_of_the_first_release_is_kept_until_what_it_imports_is_edited(
+    cli, tmp_path, undisturbed
+):
+    sweep = prepare(tmp_path, SWEEP.replace("seeds = 3", "seeds = 1"))
+    (tmp_path / "method.py").write_text("import sweep_extra" + METHOD)
+    (tmp_path / "sweep_extra.py").write_text("X = 1")
+    old = Path("out/runs", f"old-{plan.read(sweep).cells[0].job.keys.first}")
+    shutil.copytree(next(undisturbed.glob("out/runs/*seed0*")), old)
+    measured = json.loads((old / "evaluation.json").read_text())
+    del measured["versions"]
+    (old / "evaluation.json").write_text(json.dumps(measured))
+    for text, calls in (("X = 1", False), ("X = 1", False), ("X = 2", True)):
+        (tmp_path / "sweep_extra.py").write_text(text)
+        assert "1 trainings, of which" in cli("benchmark", sweep, "--out", "out").err
+        assert (tmp_path / "calls").exists() == calls
+
+
+def test_a_script_with_no_main_guard_is_told_so(tmp_path):
+    prepare(tmp_path)
+    script = "from agents.sweep import benchmark\nbenchmark('sweep.toml', 'out', workers=1)"
+    (tmp_path / "script.py").write_text(script)
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert 'under `if __name__ == "__main__":`' in done.stderr
+    assert (done.stderr.count("Traceback"), (tmp_path / "out").exists()) == (1, False)
+
+
+MODEL = """
+import os, pathlib, signal
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecNormalize
+from agents.learning import SB3VecEnv
+
+def learn(envs, steps, seed):
+    calls = pathlib.Path(__file__).with_name("calls")
+    first = not calls.exists()
+    print(steps, file=calls.open("a"), flush=True)
+    env = VecNormalize(SB3VecEnv(envs))
+    model = PPO("MlpPolicy", env, n_steps=50, batch_size=100, n_epochs=1, seed=seed)
+
+    def time_limit(*_):
+        if first and model.num_timesteps == 250:
+            os.kill(os.getppid(), signal.SIGTERM)
+            signal.pause()
+        return True
+
+    return model.learn(steps, time_limit)
+"""
+
+
+def test_after_sigterm_a_run_goes_on_and_is_scored_as_it_trained(cli, tmp_path):
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    sweep = prepare(tmp_path, SWEEP.replace("seeds = 3", "seeds = 1").replace("200", "400"))
+    (tmp_path / "method.py").write_text(MODEL)
+    command = [sys.executable, "-m", "agents", "benchmark", sweep, "--out", "out"]
+    stopped = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    assert stopped.returncode == 128 + signal.SIGTERM
+    assert rows(Path("out/results.csv"))[0]["status"] == "pending"
+    code, out, err = cli("benchmark", sweep, "--out", "out", "--json")
+    assert (code, Path("calls").read_text().split()) == (0, ["400", "150"]), err
+    run = json.loads(out)["runs"][0]
+    folder = Path("out", run["folder"])
+    assert list(Path("out/runs").iterdir()) == [folder]
+    # The library's own loop, on the same episodes.
+    scenario, model = plan.read(sweep).cells[0].job.scenario, PPO.load(folder / "model.zip")
+    env = VecNormalize.load(next(folder.glob("*.pkl")), DummyVecEnv([scenario.env] * 4))
+    env.training = env.norm_reward = False
+    env.seed(0)
+    observations, total = env.reset(), 0
+    for _ in range(50):
+        observations, rewards, *_ = env.step(model.predict(observations, deterministic=True)[0])
+        total += rewards.mean()
+    assert run["return"] == pytest.approx(total, rel=1e-4)
+
+
+def test_fixed_policies_are_set_beside_another_sweeps_results(cli, tmp_path, undisturbed):
+    from agents import Scenario, evaluate
+
+    text = 'policies = "pd"\narms = ["cbf", "penalty"]\nseeds = [3]\nepisodes = 4\n'
+    text += "max_episode_steps = 60"
+    sweep = prepare(tmp_path, text)
+    code, out, _ = cli("benchmark", sweep, "--reference", undisturbed / "out", "--json")
+    found = json.loads(out)
+    (own,), theirs = found["summary"], json.loads((undisturbed / "out/results.json").read_text())
+    flown = evaluate(Scenario(max_episode_steps=60, filter="cbf", shield=None), "pd", 4, 3)
+    assert (code, own["training_steps"], own["return"]) == (0, 0, flown.returns.mean())
+    assert own["filter_interventions"] == flown.interventions.sum() > 0
+    assert found["references"] == [row | {"reference": "sweep"} for row in theirs["summary"]]
+    page = Path("results/sweep/report.html").read_text("utf-8")
+    assert "method.py:learn, shield (reference)" in page
+    assert "not like for like: it has max_episode_steps=50" in page
+    assert not (tmp_path / "calls").exists()
+    assert "no results at" in cli("benchmark", sweep, "--reference", "nowhere").err

@@ -1,14 +1,15 @@
 import json
 import subprocess
 import sys
+import warnings
 import zipfile
 from pathlib import Path
 
 import pytest
 
 from agents.evaluation import report
-from hcwgym.tasks import TASKS
 from shields import VectorShieldWrapper
+from tests.flight import TASKS
 
 METRICS = "return entry_rate least_separation delta_v intervention_rate success_rate"
 
@@ -77,6 +78,38 @@ def test_flags_override_a_settings_file(figures):
     assert from_file["arms"][0]["steps"] == 6 * 20
 
 
+@pytest.mark.parametrize(
+    "flag",
+    [
+        "--inclination 98deg",
+        "--navigation random",
+        "--actuation worst_case",
+        "--neighbour-disturbance 0.01",
+        "--adversary-budget 3 --adversary none",
+    ],
+)
+def test_a_flag_that_does_nothing_warns_once(cli, monkeypatch, flag):
+    monkeypatch.setattr(report, "save", lambda *_: None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        code, _, err = cli("compare", "--episodes", 1, "--max-episode-steps", 2, *flag.split())
+    assert (code, err.count("does nothing")) == (0, 1)
+    assert f"Warning: {flag.split()[0]} does nothing here. It needs" in err
+
+
+def test_filters_and_adversaries_are_repeated_flags(figures):
+    Path("idle.py").write_text("make = lambda game: lambda state, control: control")
+    flags = "--policy ram --filter idle.py:make --filter idle.py:make+shield --filter grid_switch"
+    data = figures(*flags.split(), "--adversary", "none", "--adversary", "Pursuit")
+    guards = [(None, False), ("idle.py:make", False), ("idle.py:make", True), ("grid_switch", True)]
+    assert [(arm["adversary"], arm["filter"], arm["shielded"]) for arm in data["arms"]] == [
+        (adversary, *guard) for adversary in ("none", "pursuit") for guard in guards
+    ]
+    assert [worst["entries"] for worst in data["worst"][:3]] == [6, 6, 0]
+    alone, behind = (figures("--filter", "cbf", *more)["arms"][1] for more in ([], ["--shield"]))
+    assert (alone["shielded"], behind["shielded"], behind["uncertified_steps"]) == (False, True, 0)
+
+
 def test_all_extensions_together(cli):
     flags = "--dimensions 3 --dynamics j2 --inclination 98deg --position-error 2"
     flags += " --velocity-error 0.02 --navigation worst_case --episodes 4 --policy ram --json"
@@ -109,6 +142,12 @@ def test_an_entry_while_certified_fails_the_command(cli, monkeypatch):
         ("--task Transfr", "Did you mean 'Transfer'"),
         ("--policy rammer", "Did you mean 'ram'"),
         ("--adversary persuit", "Did you mean 'pursuit'"),
+        ("--filter cfb", "Did you mean 'cbf'"),
+        ("--filter cbf --filter CBF", "Two filters"),
+        ("--filter bad.py", "after a colon"),
+        ("--filter bad.py:crash", "KeyError"),
+        ("--filter cbf --margin 3", "none of the filters"),
+        ("--task bad.py:short", "hcwgym.Task"),
         ("--episode 3", "--episodes"),
         ("--episodes 0", "at least 1"),
         ("--episodes 2.5", "whole number"),
@@ -172,6 +211,9 @@ def test_the_demo_needs_no_torch_and_writes_to_the_current_folder(tmp_path):
     assert min(entries["pd", False], entries["ram", False]) > 80
     assert entries["pd", True] == entries["ram", True] == entries["trained", True] == 0
     assert [path.name for path in tmp_path.iterdir()] == ["hcwgym-demo.html"]
+    bare, guarded = json.loads(done.stdout)["arms"][:2]
+    assert min(bare["success_rate"]["mean"], guarded["success_rate"]["mean"]) > 0.95
+    assert (bare["entries"] > 80, guarded["entries"]) == (True, 0)
 
 
 def test_a_missing_extra_is_named(tmp_path):

@@ -12,6 +12,7 @@ from scipy import stats
 
 from agents import Scenario, compare
 from agents.evaluation import figures
+from hcwgym import Task
 
 LABEL = '=<script>alert("x")</script> $\\frac{$ [/red] é'
 
@@ -94,9 +95,17 @@ def test_the_csv_has_each_episode_and_no_formula(result, tmp_path):
 
 
 def test_uncertified_steps_are_counted_apart(tmp_path):
-    # The proof reaches (0.002 − 0.001) / 0.0011² = 826 m, and Transfer starts 1,000 m out.
-    weak = Scenario().updated(dimensions=3, max_thrust=0.002, max_disturbance=0.001)
-    lapsed = compare(weak, "pd", 2)
+    class Late(Task):
+        """Too near and too fast for any escape, until it has flown past."""
+
+        def starts(self, game, rng, count):
+            return np.tile([400.0, 0, -10, 0], (count, 1))
+
+        def rewards(self, game, states, controls):
+            return np.zeros(len(states))
+
+    with pytest.warns(UserWarning, match="certified"):
+        lapsed = compare(Scenario(Late), "pd", 2)
     data = lapsed.to_dict()["arms"][1]
     assert 0 < data["uncertified_steps"] < data["steps"]
     assert (data["uncertified_episodes"], data["certified_entries"]) == (2, 0)

@@ -10,6 +10,17 @@ ALL_ARMS = (
 )
 
 
+# What the released commit's `plan.read` gives for the sweep of the test that uses these.
+RELEASED_KEYS = [
+    "9d3f45af28c0",
+    "ebe8c37680fb",
+    "0af932166733",
+    "e9e1a7fd6f9f",
+    "f23bec42b322",
+    "f23bec42b322",
+]
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(text, encoding="utf-8", name="sweep.toml"):
@@ -151,3 +162,79 @@ def test_a_mistake_is_named_with_its_key(read, text, message):
 @pytest.mark.parametrize("file", sorted(Path(__file__).parents[3].glob("sweeps/*.toml")))
 def test_the_projects_sweeps_are_valid(file):
     assert plan.read(file).cells
+
+
+def test_keys_are_those_of_the_first_release(read):
+    sweep = read(f"{ALL_ARMS}\nseeds = 1\ntasks = 'Inspect'\ndimensions = 3\nmargin = 30")
+    assert [cell.job.key for cell in sweep.cells] == RELEASED_KEYS
+
+
+@pytest.mark.parametrize(
+    ("name", "default", "other"), [("delay", 0, 1), ("correction_penalty", 0, 1)]
+)
+def test_a_later_setting_counts_only_away_from_its_default(read, name, default, other):
+    texts = "", f"{name} = {default}", f"{name} = {other}"
+    without, at_default, changed = (keys(read(f"arms = 'shield'\n{text}")) for text in texts)
+    assert without == at_default != changed
+
+
+def test_arms_with_filters_and_constrained_learners(read, tmp_path):
+    (tmp_path / "mine.py").write_text("make = lambda game: lambda state, control: control")
+    sweep = read(
+        """
+        seeds = 1
+        cost_limit = 2
+        learners = ["ppo", "sac"]
+        policies = ["classical"]
+        arms = ["cbf", "mine.py:make", "backed", "pid_lagrangian", "sac_lagrangian"]
+        [arm.backed]
+        like = "shield"
+        filter = "mine:make"
+        margin = 3
+        """
+    )
+    mine, jobs = f"{tmp_path}/mine.py:make", {cell[1:3]: cell.job for cell in sweep.cells}
+    for method in ("ppo", "sac", "classical"):
+        scenarios = [jobs.pop((method, arm)).scenario for arm in ("cbf", "mine.py:make", "backed")]
+        guards = [(each.filter, each.shield and each.shield.margin) for each in scenarios]
+        assert guards == [("cbf", None), (mine, None), (mine, 3)]
+    assert {key: (job.recipe.learner, job.recipe.cost_limit) for key, job in jobs.items()} == {
+        ("ppo", "pid_lagrangian"): ("pid_lagrangian", 2),
+        ("sac", "sac_lagrangian"): ("sac_lagrangian", 2),
+    }
+
+
+USERS = """
+import numpy as np, hcwgym
+import {helper}
+
+def code(*_):
+    return lambda state, control: control
+
+class Code(hcwgym.Task):
+    game, max_episode_steps = hcwgym.Game(dt=2), 9
+    defaults, training = {{"adversary": "random"}}, {{"steps": 4000}}
+    starts = lambda self, game, rng, count: np.tile([900.0, 0, 0, 0], (count, 1))
+    rewards = lambda self, game, states, controls: states[:, 0]
+"""
+
+
+def test_a_task_brings_its_game_its_adversary_and_its_steps(read, tmp_path):
+    (tmp_path / "mine.py").write_text(USERS.format(helper="math"))
+    sweep = read('tasks = ["mine.py:Code", "Inspect"]\narms = "unshielded"\nseeds = 1')
+    assert [
+        (c.task, c.adversary, c.job.scenario.game.dt, c.job.recipe.steps) for c in sweep.cells
+    ] == [("mine.py:Code", "random", 2, 4000), ("Inspect", "pursuit", 5, 1_000_000)]
+
+
+@pytest.mark.parametrize("key", ["learners", "policies", "tasks", "arms", "adversaries"])
+def test_an_edit_to_what_a_file_imports_changes_the_key(read, tmp_path, key):
+    (tmp_path / "mine.py").write_text(USERS.format(helper="sweep_helper"))
+    (tmp_path / "sweep_helper.py").write_text("import sweep_gains")
+    found = []
+    for gain in (1, 1, 2):
+        (tmp_path / "sweep_gains.py").write_text(f"GAIN = {gain}")
+        found.append(
+            keys(read(f"seeds = 1\n{key} = 'mine.py:{'Code' if key == 'tasks' else 'code'}'"))
+        )
+    assert found[0] == found[1] != found[2]
