@@ -48,3 +48,10 @@ def test_train_with_sb3(example):
     printed, arms = example("train_with_sb3.py", "4000")
     assert re.search(r"4096 steps, cost 0, [1-9]\d* interventions", printed)
     assert (arms[1]["entries"], arms[1]["uncertified_steps"]) == (0, 0)
+
+
+def test_write_a_task(example):
+    assert len((EXAMPLES / "write_a_task.py").read_text("utf-8").splitlines()) < 40
+    printed, arms = example("write_a_task.py")
+    assert "in 20 of 20 episodes unshielded, and in 0 with the shield" in printed
+    assert [arm["entries"] for arm in arms] == [4, 0]

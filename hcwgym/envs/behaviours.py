@@ -100,7 +100,7 @@ def _pusher(law: Law, neighbours: bool = False) -> Run:
         rules = packed[0]
         dimensions = rules.dimensions
         limit = rules.neighbour_disturbance if neighbours else rules.max_disturbance
-        for row in range(start, stop):
+        for row in range(max(start, 0), stop):  # which spares each index a look at its sign
             if steps[row] == OVER:
                 continue
             control = vec.get(controls[row], 0, dimensions)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hcwgym.core import checks, loading
 from hcwgym.core.checks import Floats
 from hcwgym.game import Game, state_size
-from hcwgym.tasks.compiled import CompiledTask
+from hcwgym.tasks.compiled import CompiledTask, kernels_of
 from hcwgym.tasks.task import Task, overrides
 
 LARGEST_STATE = 1e12  # past this a squared distance loses the keep-out in its rounding
@@ -78,7 +78,7 @@ def infos(task: Task, game: Game, states: Floats, **offers: Any) -> dict[str, ND
 def sizes(task: Task, game: Game) -> tuple[int, int]:
     """The lengths of an episode's memory and of the task's own observation, by trying them."""
     compiled = isinstance(task, CompiledTask)
-    memory = np.zeros((1, task.memory_size(game) if compiled else 0))  # type: ignore[attr-defined]
+    memory = np.zeros((1, kernels_of(task).memory_size(game)))
     remembers, observes = overrides(task, "new_memory"), overrides(task, "observations")
     if remembers and memory.size:
         raise TypeError(f"The task {task.name} has a compiled memory, and cannot have new_memory.")

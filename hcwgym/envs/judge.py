@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, direct, inline, kernel, named, record
+from hcwgym.core.jit import Record, inline, kernel, named, on_all_cores, record
 from hcwgym.envs import calls, observations, starts
 from hcwgym.envs.batch import Batch
 from hcwgym.envs.kernels import LEFT, OVER, REWARD, SUCCESS, TERMINATED, Flags, Records, Steps
 from hcwgym.envs.observations import Observation
 from hcwgym.game import Game
 from hcwgym.physics import vectors as vec
-from hcwgym.tasks.compiled import CompiledTask
+from hcwgym.tasks.compiled import kernels_of
 from hcwgym.tasks.task import Task, overrides
 
+_THREADED_FROM = 768  # judging is light work
 _METHODS = ("starts", "new_memory", "rewards", "terminations", "successes", "observations", "infos")
 
 
@@ -28,6 +29,8 @@ def _blind(task: Record, estimate: Floats, steps: int, memory: Floats, obs: Any)
 @functools.cache
 def _judging(begin: Any, score: Any, observe: Any, layout: np.dtype) -> Callable[..., None]:
     def judge(
+        start: int,
+        stop: int,
         packed: Records,
         crafts: Records,
         steps: Steps,
@@ -40,7 +43,7 @@ def _judging(begin: Any, score: Any, observe: Any, layout: np.dtype) -> Callable
         obs: Observation,
     ) -> None:
         task = packed[0]
-        for row in range(len(steps)):
+        for row in range(max(start, 0), stop):
             step = steps[row]
             if step == OVER:
                 continue
@@ -56,7 +59,7 @@ def _judging(begin: Any, score: Any, observe: Any, layout: np.dtype) -> Callable
                 flags[SUCCESS, row] = success
             observe(task, estimates[row], step, memory[row], obs[row])
 
-    return direct(kernel(named(judge, begin, score, observe, layout)))
+    return on_all_cores(kernel(named(judge, begin, score, observe, layout)), _THREADED_FROM, True)
 
 
 class Judge:
@@ -64,7 +67,7 @@ class Judge:
 
     def __init__(self, task: Task, game: Game) -> None:
         self.task, self.game = task, game
-        self.compiled: Any = task if isinstance(task, CompiledTask) else CompiledTask()
+        self.compiled = kernels_of(task)
         self.constants = record(self.compiled.constants(game))
         self.methods = {name for name in _METHODS if overrides(task, name)}
         if task is not self.compiled and task.goal_position(game) is not None:
@@ -75,7 +78,6 @@ class Judge:
         self.memory_size = calls.sizes(task, game)[0]
         self.own, self.seen = observations.parts(task, game)
         self.observation_size = self.own + (2 * self.seen + game.delay) * game.dimensions
-        self._slacks = np.zeros(game.neighbours)
 
     @functools.cached_property
     def _kernel(self) -> Callable[..., None]:
@@ -100,12 +102,12 @@ class Judge:
         """Score and observe the envs whose `steps` are not OVER. Those at zero have just begun."""
         estimates = batch.estimates()
         self._kernel(
-            self.constants, batch.crafts, steps, batch.states, estimates, shares, batch.memory,
-            batch.scores, batch.flags, batch.obs,
+            batch.count, self.constants, batch.crafts, steps, batch.states, estimates, shares,
+            batch.memory, batch.scores, batch.flags, batch.obs,
         )  # fmt: skip
         if self.observation_size > self.own:
             observations.append(
-                rules, steps, estimates, batch.queues, self.own, self.seen, self._slacks, batch.obs
+                batch.count, rules, steps, estimates, batch.queues, self.own, self.seen, batch.obs
             )
         if self.methods:
             self._ask(batch, steps, estimates, rng)

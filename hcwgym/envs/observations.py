@@ -9,16 +9,18 @@ from numpy.typing import NDArray
 from hcwgym import tasks
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, inline, kernel
+from hcwgym.core.jit import Record, inline, kernel, on_all_cores
+from hcwgym.core.lanes import on_stack
 from hcwgym.envs import calls
-from hcwgym.envs.kernels import OVER, Records, Steps
-from hcwgym.game import Game
+from hcwgym.envs.kernels import OVER, THREADED_FROM, Records, Steps
+from hcwgym.game import MAX_NEIGHBOURS, Game
 from hcwgym.physics import vectors as vec
 from hcwgym.physics.vectors import State
-from hcwgym.tasks.compiled import CompiledTask, write_scaled
+from hcwgym.tasks.compiled import CompiledTask, kernels_of, write_scaled
 from hcwgym.tasks.task import OBSERVATION_LIMIT, Task, observation_scale, overrides
 
 Observation = NDArray[np.float32]
+_SCRATCH = np.dtype([("slacks", "f8", MAX_NEIGHBOURS)])
 _LOOK_AHEAD = 3.0  # times the time of a dodge
 
 
@@ -28,14 +30,12 @@ def parts(task: Task, game: Game) -> tuple[int, int]:
     seen = min(game.neighbours, checks.count(what, task.observed_neighbours, least=0))
     if overrides(task, "observations"):
         return calls.sizes(task, game)[1], seen
-    compiled = isinstance(task, CompiledTask)
-    return task.observation_size(game) if compiled else 2 * game.dimensions, seen  # type: ignore[attr-defined]
+    return kernels_of(task).observation_size(game), seen
 
 
 def is_scaled_state(task: Task) -> bool:
     """Whether the task's own part is the scaled state relative to Player 2."""
-    kernel = getattr(type(task), "observe", None) if isinstance(task, CompiledTask) else None
-    return kernel in (None, CompiledTask.observe) and not overrides(task, "observations")
+    return kernels_of(task).observe is CompiledTask.observe and not overrides(task, "observations")
 
 
 def scale(task: object, game: Game) -> Floats:
@@ -67,20 +67,21 @@ def _slack(rules: Record, state: State) -> float:
 
 
 @kernel
-def append(
+def _append(
+    start: int,
+    stop: int,
     packed: Records,
     steps: Steps,
     estimates: Floats,
     queues: Floats,
     own: int,
     seen: int,
-    slacks: Floats,
     obs: Observation,
 ) -> None:
-    """Write what follows the task's `own` numbers. `slacks` has room for one env's neighbours."""
-    rules = packed[0]
+    """Write what follows the task's `own` numbers."""
+    rules, slacks = packed[0], on_stack(_SCRATCH).slacks
     dimensions = rules.dimensions
-    for row in range(len(steps)):
+    for row in range(start, stop):
         if steps[row] == OVER:
             continue
         for index in range(rules.neighbours if seen else 0):
@@ -95,3 +96,6 @@ def append(
         for place in range(rules.delay):
             share = vec.scale(vec.get(queues[row, place], 0, dimensions), 1.0 / rules.max_thrust)
             vec.put(obs[row, own:], 2 * seen + place, dimensions, share)
+
+
+append = on_all_cores(_append, THREADED_FROM, fixed_types=True)

@@ -87,6 +87,11 @@ class CompiledTask(Task):
         write_scaled(task, vec.get_state(estimate, 0, task.dimensions), obs, 0)
 
 
+def kernels_of(task: Task) -> CompiledTask:
+    """The kernels that run under `task`: its own, or for a numpy task the defaults."""
+    return task if isinstance(task, CompiledTask) else CompiledTask()
+
+
 @inline
 def write_scaled(task: Record, state: State, obs: Any, index: int) -> None:
     """Put `state` into an observation, as its state number `index`."""

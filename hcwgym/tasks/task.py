@@ -45,7 +45,8 @@ class Task:
     training: Mapping[str, Any] = MappingProxyType({})
     name: str = "Task"
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
         cls.name = vars(cls).get("name", cls.__name__)
 
     def starts(self, game: Game, rng: np.random.Generator, count: int) -> ArrayLike:
