@@ -12,7 +12,7 @@ from hcwgym.physics import earth
 
 MAX_DELAY, MAX_NEIGHBOURS = 16, 64
 # Each dt is near a fourteenth of `time_scale`, as the paper's is, so 200 steps cover a task.
-PRESETS: dict[str, dict[str, float]] = {
+PRESETS: dict[str, dict[str, Any]] = {
     "electric": {"max_thrust": 2e-4, "dt": 60.0},
     "cold_gas": {"max_thrust": 2e-3, "dt": 25.0},
     "hydrazine": {"max_thrust": 7e-3, "dt": 15.0},
@@ -92,7 +92,8 @@ class Game:
         spelt = name.replace("-", "_") if isinstance(name, str) else name
         settings = PRESETS[checks.choice("preset", spelt, PRESETS)] | settings
         tenth = checks.number("max_thrust", settings["max_thrust"]) / 10
-        return cls(**{"max_disturbance": float(f"{tenth:.12g}")} | settings)
+        settings.setdefault("max_disturbance", float(f"{tenth:.12g}"))
+        return cls(**settings)
 
     @classmethod
     def from_orbit(cls, altitude: float, mass: float, thrust: float, **settings: Any) -> Self:

@@ -183,7 +183,8 @@ def on_all_cores(
 
     split.__qualname__ = f"{work.__module__}.{work.__name__}"  # a cache file of its own
     threaded = kernel(parallel=True, _nrt=True)(split)
-    account, serial = _Account(), direct(work) if fixed_types else work
+    serial: Callable[..., None] = direct(work) if fixed_types else work
+    account = _Account()
 
     def run(count: int, *args: Any) -> None:
         if count < least:

@@ -74,7 +74,8 @@ class Judge:
             self.methods.add("successes")
         # A compiled task's `infos` only reads its memory, so it cannot fail halfway.
         self.calls_back = bool(self.methods - {"infos"} if task is self.compiled else self.methods)
-        self.escapes = None if "starts" in self.methods else starts.table(game)
+        spare = float(self.constants["spare"][0])
+        self.escapes = None if "starts" in self.methods else starts.table(game, spare)
         self.memory_size = calls.sizes(task, game)[0]
         self.own, self.seen = observations.parts(task, game)
         self.observation_size = self.own + (2 * self.seen + game.delay) * game.dimensions
@@ -117,7 +118,7 @@ class Judge:
         if not len(rows):
             return
         task, count, methods = self.task, len(rows), self.methods
-        offers = {"memory": batch.memory[rows], "steps": steps[rows], "rng": rng}
+        offers: dict[str, Any] = {"memory": batch.memory[rows], "steps": steps[rows], "rng": rng}
 
         def ask(method: str, inputs: list[Floats], *size: int, most: float = np.inf) -> Floats:
             answer = calls.call(task, method, self.game, *(x[rows] for x in inputs), **offers)

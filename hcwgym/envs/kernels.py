@@ -14,7 +14,6 @@ from hcwgym.physics import hcw, orbit, separation
 from hcwgym.physics import vectors as vec
 from hcwgym.physics.draws import scramble
 from hcwgym.physics.vectors import ZERO, State, Vector
-from hcwgym.tasks.task import OBSERVATION_LIMIT as OBSERVATION_LIMIT
 
 Records = NDArray[np.void]
 Steps = NDArray[np.int64]  # each env's steps in this episode. Kernels skip those that are OVER.

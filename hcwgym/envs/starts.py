@@ -20,7 +20,7 @@ _TIMES, _FINE = 96, 8
 _SLACK = 0.03  # of the thrust, for what the shield allows beyond the pushes, such as real gravity
 
 
-def _tubes(game: Game) -> Records:
+def _tubes(game: Game, spare: float) -> Records:
     """Where Player 1 can be while it waits out the delay and then holds one full thrust."""
     wait = game.delay * game.dt
     fine = (wait + 12 * time_scale(game)) * np.linspace(0, 1, (_TIMES - 1) * _FINE + 1) ** 1.25
@@ -35,7 +35,11 @@ def _tubes(game: Game) -> Records:
     bounds = game.max_disturbance, game.neighbour_disturbance
     table = {
         "dimensions": game.dimensions,
+        "mean_motion": game.mean_motion,
+        "enough": game.keep_out + spare,
         "thrust": game.max_thrust,
+        # The orbit turns the thrusts ±(1, −1) against themselves, so a strong push catches them.
+        "mixed_signs": not game.neighbours or bounds[1] + own < game.max_thrust / 4,
         "coasting": hcw.flow(game.mean_motion, times),
         "thrusting": hcw.flow(game.mean_motion, np.maximum(times - wait, 0)),
         "widths": [unknown + (own + bound) * per_push for bound in bounds],
@@ -61,13 +65,17 @@ def _clearance(tubes: Record, state: State, corner: int, neighbour: int) -> floa
 
 
 @inline
-def _widest(tubes: Record, state: State) -> tuple[float, int]:
-    """The most clearance of Player 2, and its corner."""
-    away, widest, choice = vec.corner_toward(state[0]), -1.0, 0
+def _escape(tubes: Record, state: State) -> tuple[float, int]:
+    """The clearance of Player 2 and its corner: the first that is enough, or else the widest."""
+    # A thrust against the present drift would bring Player 1 back through the same field.
+    drift = state[1][0] + 2.0 * tubes.mean_motion * state[0][1]
+    first, widest, choice = vec.corner_toward((drift, drift, state[0][2])), -1.0, 0
     for flip in range(1 << tubes.dimensions):
-        clearance = _clearance(tubes, state, away ^ flip, 0)
-        if clearance > widest:
-            widest, choice = clearance, away ^ flip
+        corner = first ^ flip
+        if widest < tubes.enough and (tubes.mixed_signs or corner & 3 in (0, 3)):
+            clearance = _clearance(tubes, state, corner, 0)
+            if clearance > widest:
+                widest, choice = clearance, corner
     return widest, choice
 
 
@@ -97,11 +105,13 @@ def _placer(place: Any, layout: np.dtype) -> Callable[..., None]:
         task = packed[0]
         for row in rows:
             start = vec.get_state(out[row], 0, task.dimensions)
-            corner = _widest(tubes[0], start)[1]
+            corner = _escape(tubes[0], start)[1]
             for index in range(1, 1 + task.neighbours):
                 roomiest = -1.0
-                for _ in range(4 * _TRIES):
-                    state = place(task, crafts[row], start, index)
+                for attempt in range(8 * _TRIES):
+                    position, velocity = place(task, crafts[row], start, index)
+                    further = 1.5 ** (attempt // _TRIES)  # a strong neighbour may need to be
+                    state = vec.scale(position, further), vec.scale(velocity, further)
                     room = _clearance(tubes[0], state, corner, 1)
                     if room > roomiest:
                         roomiest = room
@@ -112,18 +122,18 @@ def _placer(place: Any, layout: np.dtype) -> Callable[..., None]:
     return kernel(named(starts, place, layout))
 
 
-def table(game: Game) -> Records:
+def table(game: Game, spare: float) -> np.ndarray:
     """What `draw` judges escapes by."""
     exact = not (game.delay or game.thrust_error or game.neighbours)
     # With one object and an exact thruster, Player 1 can cancel the push, and needs no tube.
-    return dodge.table(game).reshape(1) if exact else _tubes(game)
+    return dodge.table(game).reshape(1) if exact else _tubes(game, spare)
 
 
 def draw(
     task: Any, rows: Steps, escapes: Records, constants: Records, crafts: Records, states: Floats
 ) -> None:
     """Write a start of the compiled `task` to each of the `rows` of `states`."""
-    escape = dodge.best if escapes.dtype == dodge.DODGE else _widest
+    escape = dodge.best if escapes.dtype == dodge.DODGE else _escape
     _drawer(task.draw, escape, constants.dtype)(rows, escapes, constants, crafts, states)
     if constants["neighbours"][0]:
         _placer(task.place, constants.dtype)(rows, escapes, constants, crafts, states)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from gymnasium import error
-from gymnasium.spaces import Box
+from gymnasium.spaces import Space
 
 from hcwgym import tasks
 from hcwgym.core import checks
@@ -17,7 +17,6 @@ from hcwgym.envs.batch import Batch
 from hcwgym.envs.behaviours import BEHAVIOURS, KERNELS, kernel_key
 from hcwgym.envs.judge import Judge
 from hcwgym.envs.kernels import OVER, Flags, Steps
-from hcwgym.envs.observations import Observation as Observation
 
 Generator = np.random.Generator
 
@@ -56,7 +55,7 @@ class World(Batch):
         for message in settings.idle().values():
             warnings.warn(message, stacklevel=3)
 
-    def spaces(self) -> tuple[Box, Box]:
+    def spaces(self) -> tuple[Space[Any], Space[Any]]:
         """The observation and action space of one env."""
         return observations.spaces(self.task, self.game)
 

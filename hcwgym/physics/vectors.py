@@ -5,6 +5,9 @@ Kernels always work in three dimensions. A planar game is one whose z and vz sta
 
 import math
 
+import numpy as np
+from numpy.typing import NDArray
+
 from hcwgym.core.checks import Floats
 from hcwgym.core.jit import inline
 
@@ -103,7 +106,7 @@ def get(flat: Floats, index: int, dimensions: int) -> Vector:
 
 
 @inline
-def put(flat: Floats, index: int, dimensions: int, a: Vector) -> None:
+def put(flat: NDArray[np.floating], index: int, dimensions: int, a: Vector) -> None:
     at = index * dimensions
     flat[at], flat[at + 1] = a[0], a[1]
     if dimensions == 3:

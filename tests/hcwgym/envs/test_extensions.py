@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import hcwgym
+import shields
 from hcwgym import Game
 from tests import flight
 
@@ -125,6 +126,23 @@ def test_each_object_has_its_own_navigation_error():
 def test_worst_case_brings_a_coasting_craft_in_with_a_tenth_of_a_weak_thrust(preset):
     log = flight.fly("StationKeep", "coast", Game.preset(preset), adversary="worst_case")
     assert log["cost"].any(axis=0).mean() > 0.85
+
+
+@pytest.mark.parametrize(
+    "game",
+    [
+        Game(neighbours=64, neighbour_disturbance=0.01),
+        Game(neighbours=4, neighbour_disturbance=0.05, **CRAFT),
+        Game(delay=16),
+        Game.preset("electric", neighbours=4, neighbour_disturbance=1e-4),
+        Game.preset("cold_gas", neighbours=16, neighbour_disturbance=2e-4, **CRAFT),
+    ],
+)
+def test_the_shield_certifies_every_start(game):
+    shield = shields.Shield(game, grid=flight.flat_grid(game))
+    for task in flight.TASKS:
+        info = gym.make_vec(f"hcwgym/{task}-v0", 50, game=game).reset(seed=0)[1]
+        assert shield.is_certified(info.get("estimate", info["state"])).all(), task
 
 
 def test_rtn_agrees_with_the_textbook_equations_and_keeps_its_handedness():
