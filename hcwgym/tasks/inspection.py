@@ -14,4 +14,9 @@ class Inspect(GoalTask):
     @inline
     def draw(task: Record, craft: Record) -> State:
         drift = near_rest(task, craft, 0.0)[1]
-        return on_sphere(craft, task.dimensions, (SLOT + uniform(craft)) * task.keep_out), drift
+        position = on_sphere(craft, task.dimensions, (SLOT + uniform(craft)) * task.keep_out)
+        n = task.mean_motion
+        if 3.0 * n * n * task.keep_out > task.max_thrust:
+            # From rest, the tide would throw so weak a craft out of the area. This path is closed.
+            return position, (drift[0] - 2.0 * n * position[1], drift[1], drift[2])
+        return position, drift

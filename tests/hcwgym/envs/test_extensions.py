@@ -134,6 +134,7 @@ def test_worst_case_brings_a_coasting_craft_in_with_a_tenth_of_a_weak_thrust(pre
         Game(neighbours=64, neighbour_disturbance=0.01),
         Game(neighbours=4, neighbour_disturbance=0.05, **CRAFT),
         Game(delay=16),
+        Game.preset("electric"),
         Game.preset("electric", neighbours=4, neighbour_disturbance=1e-4),
         Game.preset("cold_gas", neighbours=16, neighbour_disturbance=2e-4, **CRAFT),
     ],
@@ -143,6 +144,11 @@ def test_the_shield_certifies_every_start(game):
     for task in flight.TASKS:
         info = gym.make_vec(f"hcwgym/{task}-v0", 50, game=game).reset(seed=0)[1]
         assert shield.is_certified(info.get("estimate", info["state"])).all(), task
+
+
+def test_a_craft_too_weak_to_hover_can_still_inspect():
+    log = flight.fly("Inspect", "ram", Game.preset("electric"))
+    assert log["cost"][:150].any(axis=0).mean() > 0.9
 
 
 def test_rtn_agrees_with_the_textbook_equations_and_keeps_its_handedness():

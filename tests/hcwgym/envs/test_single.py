@@ -30,7 +30,8 @@ def episode(env, steps=60, **reset):
 
 
 def test_the_ids():
-    wanted = [f"hcwgym/{prefix}{task}-v0" for prefix in ("", "Shielded") for task in flight.TASKS]
+    tasks = (*flight.TASKS, "Traffic", "Survey", "Avoid")
+    wanted = [f"hcwgym/{prefix}{task}-v0" for prefix in ("", "Shielded") for task in tasks]
     assert sorted(wanted) == IDS
 
 
