@@ -1,19 +1,49 @@
 """The built-in control laws. `LAWS[name](task, game)` makes one."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
-from agents.laws import feedback, stress
+from agents.laws import avoid, slot, stress, survey, traffic
+from agents.laws.planner import Planner
 from agents.laws.view import Law, View
 from hcwgym.game import Game
+from hcwgym.tasks import Task
+from hcwgym.tasks.avoid import Avoid
+from hcwgym.tasks.survey import Survey
+from hcwgym.tasks.traffic import Traffic
 
 __all__ = ["LAWS", "Law", "View"]
 
-LAWS: dict[str, Callable[[Any, Game], Law]] = {
-    "pd": feedback.pd,
+# A task's references: a module with `pd`, `classical` and `course`. Any other flies to its slot.
+_REFERENCES = {Traffic: traffic, Survey: survey, Avoid: avoid}
+
+
+def _references(task: Task) -> ModuleType:
+    return next((found for kind, found in _REFERENCES.items() if isinstance(task, kind)), slot)
+
+
+def pd(task: Task, game: Game) -> Law:
+    """The paper's nominal law, to the task's slot or goal."""
+    return _references(task).pd(task, game)
+
+
+def classical(task: Task, game: Game) -> Law:
+    """The best plain feedback law that we could write for the task."""
+    return _references(task).classical(task, game)
+
+
+def planner(task: Task, game: Game) -> Law:
+    """The least fuel along the task's course and round the keep-outs."""
+    return Planner(game, functools.partial(_references(task).course, task, game))
+
+
+LAWS: dict[str, Callable[[Task, Game], Law]] = {
+    "pd": pd,
     "random": stress.random,
     "ram": stress.ram,
     "dither": stress.dither,
     "coast": stress.coast,
-    "classical": feedback.classical,
+    "classical": classical,
+    "planner": planner,
 }

@@ -17,7 +17,7 @@ Steering = Callable[[Floats], Floats]
 def linear(game: Game) -> Steering:
     """The paper's PD law, or for a craft that its gains do not suit, a regulator as gentle."""
     if not is_agile(game):
-        return regulator(game, 5 * game.keep_out)
+        return regulator(game, 3 * game.keep_out)
     gains = np.kron(NOMINAL_GAINS, np.eye(game.dimensions)) / game.max_thrust
     return lambda errors: -errors @ gains.T
 
@@ -34,6 +34,21 @@ def regulator(game: Game, length: float) -> Steering:
     cost = solve_discrete_are(a, b, np.diag(np.repeat([1.0, 0.0], axes)), np.eye(axes))
     gains = np.linalg.solve(np.eye(axes) + b.T @ cost @ b, b.T @ cost @ a) / units
     return lambda errors: -errors @ gains.T
+
+
+def scheduled(game: Game, excess: float = 2.0) -> Steering:
+    """The tightest of a ladder of regulators that asks for little more thrust than there is."""
+    ladder = [regulator(game, radii * game.keep_out) for radii in np.geomspace(0.1, 25, 9)]
+
+    def steer(errors: Floats) -> Floats:
+        asked = np.stack([each(errors) for each in ladder])
+        modest = np.abs(asked).max(axis=2) <= excess
+        modest[-1] = True
+        # Near the place where a tight one changes sign it is modest by chance, so ask every looser.
+        choice = np.logical_and.accumulate(modest[::-1])[::-1].argmax(axis=0)
+        return asked[choice, np.arange(len(errors))]
+
+    return steer
 
 
 def approach_velocity(way: Floats, braking: float, settling: float) -> Floats:

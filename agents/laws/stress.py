@@ -7,12 +7,13 @@ import numpy as np
 from agents.laws.view import Law, View, is_agile, predictor, transition
 from hcwgym.core.checks import Floats
 from hcwgym.game import Game, time_scale
+from hcwgym.tasks import Task
 
 _TIMES = 48
 _RMS_THRUST = 0.6  # a least-energy thrust peaks at about √3 times its root mean square
 
 
-def ram(task: Any, game: Game) -> Law:
+def ram(task: Task, game: Game) -> Law:
     """Hit whichever object can be hit soonest, planned again at every step."""
     intercept = _held_intercept(game) if is_agile(game) else _least_energy_intercept(game)
     predict = predictor(game)
@@ -69,7 +70,7 @@ def _least_energy_intercept(game: Game) -> Any:
     return intercept
 
 
-def dither(task: Any, game: Game) -> Law:
+def dither(task: Task, game: Game) -> Law:
     """Full thrust on every axis: as the rammer would, but reversed a third of the time."""
     rammer = ram(task, game)
 
@@ -80,11 +81,11 @@ def dither(task: Any, game: Game) -> Law:
     return law
 
 
-def random(task: Any, game: Game) -> Law:
+def random(task: Task, game: Game) -> Law:
     """Uniform in the thrust box, drawn anew at each step."""
     return lambda view: view.rng.uniform(-1, 1, (len(view.states), game.dimensions))
 
 
-def coast(task: Any, game: Game) -> Law:
+def coast(task: Task, game: Game) -> Law:
     """No thrust."""
     return lambda view: np.zeros((len(view.states), game.dimensions))

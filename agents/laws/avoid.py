@@ -1,0 +1,56 @@
+"""The references for `Avoid`."""
+
+import numpy as np
+
+from agents.laws import slot
+from agents.laws.planner import Course, Waypoints
+from agents.laws.view import Law, View
+from hcwgym import tasks
+from hcwgym.core.checks import Floats
+from hcwgym.game import Game
+from hcwgym.tasks import Task
+from hcwgym.tasks.avoid import HORIZON, first_pass
+
+pd = slot.pd
+
+
+def classical(
+    task: Task,
+    game: Game,
+    margin: float = 0.15,
+    good: float = 0.5,
+    late: float = 0.2,
+    gain: float = 5.0,
+    box: float = 1.0,
+    back: float = 0.3,
+) -> Law:
+    """Widen the most pressing pass while a burn has leverage. Otherwise, drift back to the slot."""
+    axes, at = game.dimensions, first_pass(game)
+
+    def law(view: View) -> Floats:
+        seen = view.observations
+        clearance, time, leverage = seen[:, at], seen[:, at + 1], seen[:, at + 2 :][:, :axes]
+        best = np.abs(leverage).max(axis=1)
+        due = (best > good) | (time < late)
+        burn = due * np.clip(gain * (margin - clearance), 0, 1)
+        actions = burn[:, None] * np.sign(leverage) * (np.abs(leverage) == best[:, None])
+        # A forward burn makes the craft drift backward.
+        offset, drift = seen[:, 0], seen[:, at - 1]
+        excess = drift + back * np.sign(offset)
+        astray = (np.abs(offset) > box) & (excess * offset > 0) & (clearance > 2 * margin)
+        actions[:, 0] += astray * excess
+        return actions
+
+    return law
+
+
+def course(task: Task, game: Game) -> Course:
+    """Stay in the slot's box until the episode ends, as far ahead as a learner is shown."""
+    place, slack = tasks.slot(task, game), task.goal_radius(game)
+
+    def waypoints(blocks: Floats, observation: Floats, step: int) -> Waypoints:
+        left = task.max_episode_steps - step
+        steps = np.arange(min(left, HORIZON) if left > 0 else HORIZON, 0, -16)[::-1]
+        return Waypoints(blocks[0], steps, np.tile(place, (len(steps), 1)), slack)
+
+    return waypoints

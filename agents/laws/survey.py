@@ -1,0 +1,64 @@
+"""The references for `Survey`. Both make for a free orbit that turns with the Sun."""
+
+import numpy as np
+
+from agents.laws import slot, steering
+from agents.laws.planner import Course, Waypoints
+from agents.laws.view import Law, View, predictor
+from hcwgym.core.checks import Floats
+from hcwgym.game import Game
+from hcwgym.tasks import Task
+from hcwgym.tasks.survey import NORTH, SOUTH, SUN, VECTORS
+
+pd = slot.pd
+
+
+def _ellipse(game: Game, angle: Floats, height: float) -> Floats:
+    """The planar states on the closed orbit that is on the Sun's side, for its `angle`."""
+    n, sine, cosine = game.mean_motion, np.sin(angle), np.cos(angle)
+    states = np.zeros((len(angle), 2, game.dimensions))
+    states[:, 0, :2] = np.stack([-2 * sine, cosine], axis=1)
+    states[:, 1, :2] = -n * np.stack([2 * cosine, sine], axis=1)
+    return height * game.keep_out * states
+
+
+def _read(game: Game, observations: Floats) -> tuple[Floats, Floats]:
+    """The Sun's angle, and for each half of the sphere how much it has that is lit and unseen."""
+    axes = game.dimensions
+    seen = observations[:, : len(VECTORS) * axes].reshape(len(observations), len(VECTORS), axes)
+    sun, shares = seen[:, SUN], observations[:, len(VECTORS) * axes :][:, :2]
+    lit = 1 + np.einsum("ehi,ei->eh", seen[:, [NORTH, SOUTH]], sun)
+    return np.arctan2(-sun[:, 0], sun[:, 1]), shares * lit
+
+
+def classical(
+    task: Task, game: Game, height: float = 4.0, swing: float = 3.0, length: float = 3000.0
+) -> Law:
+    """Track that orbit, and lean toward the pole that has more left to see."""
+    steer, predict = steering.regulator(game, length * game.keep_out), predictor(game)
+
+    def law(view: View) -> Floats:
+        angle, left = _read(game, view.observations)
+        wanted = _ellipse(game, angle + game.mean_motion * game.delay * game.dt, height)
+        wanted[:, 0, 2:] = swing * game.keep_out * np.sign(left[:, :1] - left[:, 1:])
+        return steer(predict(view.states, view.queues)[:, 0] - wanted.reshape(len(angle), -1))
+
+    return law
+
+
+def course(task: Task, game: Game) -> Course:
+    """Be near that orbit at every sixth of a turn, above the plane and then below it."""
+    turn = game.mean_motion * game.dt
+    spacing = int(np.clip(np.pi / 3 / max(turn, 1e-12), 4, task.max_episode_steps / 8))
+
+    def waypoints(blocks: Floats, observation: Floats, step: int) -> Waypoints:
+        marks = step // spacing + 1 + np.arange(5)
+        marks = marks[(marks >= 2) & (marks * spacing - step > spacing // 4)]
+        steps = marks * spacing - step
+        places = _ellipse(game, _read(game, observation[None])[0] + turn * steps, 5.0)[:, 0]
+        # A swing at the orbit's own rate is free. This one is a little off it, so that no point
+        # is always lit while Player 1 is on its far side.
+        places[:, 2:] = 5.0 * game.keep_out * np.cos(1.25 * np.pi / 3 * marks)[:, None]
+        return Waypoints(blocks[0], steps, places, 2.5 * game.keep_out)
+
+    return waypoints

@@ -1,0 +1,80 @@
+"""The references for `Traffic`. They read the goal from the observation, as a learner does."""
+
+import numpy as np
+
+from agents.laws import steering
+from agents.laws.planner import Course, Waypoints
+from agents.laws.view import Law, View, predictor
+from hcwgym.core.checks import Floats
+from hcwgym.game import Game
+from hcwgym.tasks import Task, observation_scale
+from hcwgym.tasks.traffic import CROWDING, DETOUR, HEADING, SWERVE, VECTORS, WAY, from_centre
+
+
+def _vectors(game: Game, observations: Floats) -> Floats:
+    """(vector, env, axis)."""
+    head = observations[:, : len(VECTORS) * game.dimensions]
+    return head.reshape(len(head), len(VECTORS), game.dimensions).swapaxes(0, 1)
+
+
+def _errors(game: Game) -> Law:
+    """The state in which the next command will act, less the goal's."""
+    axes, metres, predict = game.dimensions, observation_scale(game)[0], predictor(game)
+
+    def errors(view: View) -> Floats:
+        now = from_centre(game, view.states)
+        then = predict(now, view.queues)[:, 0].copy()
+        then[:, :axes] -= now[:, :axes] + _vectors(game, view.observations)[WAY] * metres
+        return then
+
+    return errors
+
+
+def pd(task: Task, game: Game) -> Law:
+    errors, steer = _errors(game), steering.linear(game)
+    return lambda view: steer(errors(view))
+
+
+def classical(
+    task: Task,
+    game: Game,
+    braking: float = 0.8,
+    detour: float = 0.5,
+    swerve: float = 0.0,
+    crowding: float = 0.5,
+    lag: float = 1.0,
+) -> Law:
+    """Follow a braking curve to the goal, with the heading bent round what is in the way."""
+    axes, errors = game.dimensions, _errors(game)
+
+    def law(view: View) -> Floats:
+        error, seen = errors(view), _vectors(game, view.observations)
+        bent = seen[HEADING] + detour * seen[DETOUR] + swerve * seen[SWERVE]
+        bent = bent + crowding * seen[CROWDING]
+        bent /= np.maximum(np.linalg.norm(bent, axis=1, keepdims=True), 1e-9)
+        distance = np.linalg.norm(error[:, :axes], axis=1, keepdims=True)
+        wanted = bent * np.sqrt(2 * braking * game.max_thrust * distance)
+        return (wanted - error[:, axes:]) / (lag * game.dt * game.max_thrust)
+
+    return law
+
+
+def course(task: Task, game: Game) -> Course:
+    """Reach each goal in a fifth more time than full thrust takes from rest to rest."""
+    axes, metres = game.dimensions, observation_scale(game)[0]
+    goal, deadline = np.full(axes, np.inf), 0
+
+    def waypoints(blocks: Floats, observation: Floats, step: int) -> Waypoints:
+        nonlocal goal, deadline
+        own = from_centre(game, blocks.reshape(1, -1))[0]
+        way = _vectors(game, observation[None])[WAY, 0] * metres
+        if np.linalg.norm(own[:axes] + way - goal) > game.keep_out or step >= deadline:
+            goal = own[:axes] + way
+            deadline = (
+                step + 2 + int(2.4 * np.sqrt(np.linalg.norm(way) / game.max_thrust) / game.dt)
+            )
+        # Two visits in a row make it arrive slowly, since the next leg leads back.
+        steps = deadline - step + np.array([0, 4])
+        return Waypoints(own, steps, np.tile(goal, (2, 1)), task.goal_radius(game) / 2)
+
+    return waypoints
