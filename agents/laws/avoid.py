@@ -46,7 +46,7 @@ def classical(
 
 def course(task: Task, game: Game) -> Course:
     """Stay in the slot's box until the episode ends, as far ahead as a learner is shown."""
-    place, slack = tasks.slot(task, game), task.goal_radius(game)
+    place, slack = tasks.slot(task, game), 0.9 * task.goal_radius(game)
 
     def waypoints(blocks: Floats, observation: Floats, step: int) -> Waypoints:
         left = task.max_episode_steps - step

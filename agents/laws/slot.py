@@ -22,7 +22,7 @@ def pd(task: Task, game: Game) -> Law:
 
 def classical(task: Task, game: Game) -> Law:
     if game.mean_motion * time_scale(game) > 0.3:  # the orbit bends a path more than thrust does
-        return _to_slot(task, game, steering.regulator(game, game.keep_out))
+        return _to_slot(task, game, steering.scheduled(game))
     return _to_slot(task, game, steering.braking_curve(game, 1.0))
 
 

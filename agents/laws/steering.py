@@ -36,13 +36,13 @@ def regulator(game: Game, length: float) -> Steering:
     return lambda errors: -errors @ gains.T
 
 
-def scheduled(game: Game, excess: float = 2.0) -> Steering:
-    """The tightest of a ladder of regulators that asks for little more thrust than there is."""
+def scheduled(game: Game) -> Steering:
+    """The tightest of a ladder of regulators that asks for no more thrust than there is."""
     ladder = [regulator(game, radii * game.keep_out) for radii in np.geomspace(0.1, 25, 9)]
 
     def steer(errors: Floats) -> Floats:
         asked = np.stack([each(errors) for each in ladder])
-        modest = np.abs(asked).max(axis=2) <= excess
+        modest = np.abs(asked).max(axis=2) <= 1
         modest[-1] = True
         # Near the place where a tight one changes sign it is modest by chance, so ask every looser.
         choice = np.logical_and.accumulate(modest[::-1])[::-1].argmax(axis=0)
