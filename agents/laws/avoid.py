@@ -11,19 +11,14 @@ from hcwgym.game import Game
 from hcwgym.tasks import Task
 from hcwgym.tasks.avoid import HORIZON, first_pass
 
+# In the observation's units: the clearance to aim for, the leverage that is worth a burn, the time
+# at which any is, and the drift that brings the craft back.
+_MARGIN, _GOOD, _LATE, _RETURN = 0.15, 2.25, 0.4, 0.07
+
 pd = slot.pd
 
 
-def classical(
-    task: Task,
-    game: Game,
-    margin: float = 0.15,
-    good: float = 0.5,
-    late: float = 0.2,
-    gain: float = 5.0,
-    box: float = 1.0,
-    back: float = 0.3,
-) -> Law:
+def classical(task: Task, game: Game) -> Law:
     """Widen the most pressing pass while a burn has leverage. Otherwise, drift back to the slot."""
     axes, at = game.dimensions, first_pass(game)
 
@@ -31,13 +26,13 @@ def classical(
         seen = view.observations
         clearance, time, leverage = seen[:, at], seen[:, at + 1], seen[:, at + 2 :][:, :axes]
         best = np.abs(leverage).max(axis=1)
-        due = (best > good) | (time < late)
-        burn = due * np.clip(gain * (margin - clearance), 0, 1)
+        due = (best > _GOOD) | (time < _LATE)
+        burn = due * np.clip(_MARGIN - clearance, 0, 1)
         actions = burn[:, None] * np.sign(leverage) * (np.abs(leverage) == best[:, None])
         # A forward burn makes the craft drift backward.
         offset, drift = seen[:, 0], seen[:, at - 1]
-        excess = drift + back * np.sign(offset)
-        astray = (np.abs(offset) > box) & (excess * offset > 0) & (clearance > 2 * margin)
+        excess = drift + _RETURN * np.sign(offset)
+        astray = (np.abs(offset) > 1) & (excess * offset > 0) & (clearance > 2 * _MARGIN)
         actions[:, 0] += astray * excess
         return actions
 

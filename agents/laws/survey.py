@@ -10,6 +10,9 @@ from hcwgym.game import Game
 from hcwgym.tasks import Task
 from hcwgym.tasks.survey import NORTH, SOUTH, SUN, VECTORS
 
+# In keep-out radii: the orbit's height, the lean toward a pole, and the regulator's length.
+_HEIGHT, _LEAN, _GENTLE = 2.5, 1.9, 4800.0
+
 pd = slot.pd
 
 
@@ -31,16 +34,14 @@ def _read(game: Game, observations: Floats) -> tuple[Floats, Floats]:
     return np.arctan2(-sun[:, 0], sun[:, 1]), shares * lit
 
 
-def classical(
-    task: Task, game: Game, height: float = 4.0, swing: float = 3.0, length: float = 3000.0
-) -> Law:
+def classical(task: Task, game: Game) -> Law:
     """Track that orbit, and lean toward the pole that has more left to see."""
-    steer, predict = steering.regulator(game, length * game.keep_out), predictor(game)
+    steer, predict = steering.regulator(game, _GENTLE * game.keep_out), predictor(game)
 
     def law(view: View) -> Floats:
         angle, left = _read(game, view.observations)
-        wanted = _ellipse(game, angle + game.mean_motion * game.delay * game.dt, height)
-        wanted[:, 0, 2:] = swing * game.keep_out * np.sign(left[:, :1] - left[:, 1:])
+        wanted = _ellipse(game, angle + game.mean_motion * game.delay * game.dt, _HEIGHT)
+        wanted[:, 0, 2:] = _LEAN * game.keep_out * np.sign(left[:, :1] - left[:, 1:])
         return steer(predict(view.states, view.queues)[:, 0] - wanted.reshape(len(angle), -1))
 
     return law

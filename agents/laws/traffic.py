@@ -35,26 +35,21 @@ def pd(task: Task, game: Game) -> Law:
     return lambda view: steer(errors(view))
 
 
-def classical(
-    task: Task,
-    game: Game,
-    braking: float = 0.8,
-    detour: float = 0.5,
-    swerve: float = 0.0,
-    crowding: float = 0.5,
-    lag: float = 1.0,
-) -> Law:
-    """Follow a braking curve to the goal, with the heading bent round what is in the way."""
+def classical(task: Task, game: Game, dodging: float = 1.0) -> Law:
+    """Follow a braking curve to the goal, with the heading bent round what is in the way.
+
+    With `dodging=0` it flies straight, and leaves the keep-outs to a filter.
+    """
     axes, errors = game.dimensions, _errors(game)
 
     def law(view: View) -> Floats:
         error, seen = errors(view), _vectors(game, view.observations)
-        bent = seen[HEADING] + detour * seen[DETOUR] + swerve * seen[SWERVE]
-        bent = bent + crowding * seen[CROWDING]
-        bent /= np.maximum(np.linalg.norm(bent, axis=1, keepdims=True), 1e-9)
+        aside = 0.36 * seen[DETOUR] + 0.2 * seen[SWERVE] + 0.5 * seen[CROWDING]
+        heading = seen[HEADING] + dodging * aside
+        heading /= np.maximum(np.linalg.norm(heading, axis=1, keepdims=True), 1e-9)
         distance = np.linalg.norm(error[:, :axes], axis=1, keepdims=True)
-        wanted = bent * np.sqrt(2 * braking * game.max_thrust * distance)
-        return (wanted - error[:, axes:]) / (lag * game.dt * game.max_thrust)
+        wanted = heading * np.sqrt(1.6 * game.max_thrust * distance)
+        return 1.7 * (wanted - error[:, axes:]) / (game.dt * game.max_thrust)
 
     return law
 
