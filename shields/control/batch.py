@@ -54,7 +54,7 @@ def _is_reviewed(rules: Record, memory: Record, track: Floats, scene: Scene) -> 
     return same
 
 
-@kernel
+@inline
 def _observe(rules: Record, grids: Grids, memory: Record, track: Floats, scene: Scene) -> bool:
     """Take in a state. True if the last step could not have led to it: its escape is dropped."""
     expected = True
@@ -182,4 +182,5 @@ def _review(
         verdict.value, memory.reviewed = memory.value, True
 
 
-decide, review = on_all_cores(_decide, THREADED_FROM), on_all_cores(_review, THREADED_FROM)
+decide = on_all_cores(_decide, THREADED_FROM)
+review = on_all_cores(_review, THREADED_FROM, fixed_types=True)

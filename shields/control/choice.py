@@ -81,7 +81,7 @@ def _keeps(craft: Craft, tubes: Tubes, control: Vector, margin: float) -> bool:
     )
 
 
-@kernel
+@inline
 def _allowed(craft: Craft, tubes: Tubes | None, modes: Singles | None, control: Vector) -> bool:
     """Whether `control` keeps the margin and has an escape. Last step's corner is tried first."""
     rules, _, grids, memory, scene = craft

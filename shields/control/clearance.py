@@ -6,7 +6,7 @@ from hcwgym.core.checks import Floats
 from hcwgym.core.jit import Record, inline, kernel
 from hcwgym.physics import dodge, hcw
 from hcwgym.physics import vectors as vec
-from hcwgym.physics.vectors import ZERO, State, Vector, add, corner, corner_toward, norm
+from hcwgym.physics.vectors import ZERO, State, Vector, add, corner, corner_toward, dot, norm
 from shields.proof.steady import Scene, relative
 from shields.reach import lookup
 from shields.reach.stencil import Singles
@@ -28,7 +28,21 @@ def on_grid(frame: Floats, state: State) -> bool:
     return lookup.inside(frame, state[0][0], state[0][1], state[1][0], state[1][1])
 
 
-@kernel
+@inline
+def _left_behind(rules: Record, state: State, index: int, clearance: float) -> bool:
+    """Whether a corner leads so plainly away from a neighbour that it keeps over `clearance`.
+
+    On each axis the craft stops closing within its braking distance, and half as much again is
+    allowed for the orbit. That holds where there are grids, and spares most of their lookups.
+    """
+    signs, square = corner(index, 2), 0.0
+    for axis in range(2):
+        closing = min(signs[axis] * state[1][axis], 0.0)
+        square += max(signs[axis] * state[0][axis] - rules.braking * closing * closing, 0.0) ** 2
+    return rules.braking > 0.0 and square > (1.2 * (clearance + rules.keep_out)) ** 2
+
+
+@inline
 def _of_object(
     rules: Record, grids: Grids, scene: Scene, target: int, control: Vector, steps: int, index: int
 ) -> float:
@@ -61,6 +75,9 @@ def of_corner(
     """What one corner keeps from its worst object. Any answer at or under `floor` will do."""
     least = math.inf
     for target in range(rules.objects):
+        state = relative(scene, target, rules.dimensions)
+        if target and not steps and _left_behind(rules, state, index, least):
+            continue
         value = _of_object(rules, grids, scene, target, control, steps, index)
         if not value > floor:
             return value
@@ -83,6 +100,7 @@ def each_alone(rules: Record, grids: Grids, scene: Scene, control: Vector, floor
 
 @kernel
 def _best_of_all(rules: Record, grids: Grids, scene: Scene, away: int) -> tuple[float, int]:
+    """The search begins with the corner `away`, which wins a tie."""
     most, choice = -math.inf, away
     for flip in range(1 << rules.dimensions):
         value = of_corner(rules, grids, scene, ZERO, 0, away ^ flip, most)
@@ -97,6 +115,12 @@ def best(rules: Record, grids: Grids, scene: Scene) -> tuple[float, int]:
     state, frame = relative(scene, 0, rules.dimensions), rules.frames[0]
     away = corner_toward(state[0])
     if not rules.one_state:
+        if rules.objects > 1:  # the best corner mostly leads away from the crowd
+            crowd = ZERO
+            for target in range(rules.objects):
+                position = relative(scene, target, rules.dimensions)[0]
+                crowd = add(crowd, position, 1.0 / (dot(position, position) ** 2 + 1.0))
+            away = corner_toward(crowd)
         return _best_of_all(rules, grids, scene, away)
     if not on_grid(frame, state):
         distance, choice = dodge.best(rules.dodge, state)

@@ -24,7 +24,7 @@ RULES = np.dtype(
     [(name, "i8") for name in ("dimensions", "objects", "delay", "certify")]
     + [(name, "i8") for name in ("pd_recovery", "pd_evasion", "nearest", "one_state")]
     + [(name, "f8") for name in ("max_thrust", "keep_out", "position_error", "velocity_error")]
-    + [("spare", "f8")]  # for `check.clear_of_any_thrust`
+    + [("spare", "f8"), ("braking", "f8")]  # for the two shortcuts past the grids
     + [("step", "f8", hcw.FLOW_SIZE), ("slot", "f8", 3), ("hold", "f8", 3)]
     + [("pushes", "f8", 2), ("frames", "f8", (2, 12)), ("mode_frame", "f8", 12)]
     + [("guards", GUARDS), ("dodge", dodge.DODGE), ("neighbour_dodge", dodge.DODGE)]
@@ -118,6 +118,7 @@ class Tables(Checker):
             "certify": settings.certify,
             "one_state": not (noisy or game.delay or game.neighbours),  # for all the corners
             "spare": automaton.margin + 0.25 * game.keep_out if plain else math.inf,
+            "braking": 0.75 / authority(alone[1]) if grids[1] and not game.delay else 0.0,
             "step": hcw.flow(game.mean_motion, game.dt),
             "slot": slot,
             # The thrust that keeps a craft at rest there. On the V-bar it takes none.

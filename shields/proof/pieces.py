@@ -16,6 +16,18 @@ def acceleration(n: float, push: float, state: State, time: float) -> float:
 
 
 @inline
+def sag(proof: Record, last: Record, state: State, span: float) -> float:
+    """How far any path can dip under its chord, over the `span` from `state` to the node `last`.
+
+    A coasting craft's acceleration only swings, so this bound suits long pieces too.
+    """
+    (_, y, z), (vx, vy, vz) = state
+    n = proof.mean_motion
+    coasting = abs(6.0 * n * y + 4.0 * vx) + 2.0 * abs(vy) + n * abs(z) + abs(vz)
+    return (last.swing + n * (coasting + 7.0 * proof.max_thrust * span)) * span * span / 8.0
+
+
+@inline
 def within(proof: Record, state: State, limit: float) -> bool:
     """Whether the next step, whatever its thrust, stays within `limit` and the speed limit."""
     gain = acceleration(proof.mean_motion, proof.push, state, proof.dt) * proof.dt

@@ -74,7 +74,7 @@ def tables(game: Game, dynamics: str) -> tuple[np.ndarray, tube.Nodes]:
         "switch": np.argmax(nodes["steps"] == 1),
         "outward": law,
         "horizon": times[-1],
-        "stride": max(np.searchsorted(times, min(turn, 0.3 / n if n else math.inf)), 1),
+        "stride": max(np.searchsorted(times, min(1.5 * turn, 0.5 / n if n else math.inf)), 1),
         "rewinds": hcw.flow(n, -dt * np.arange(MAX_DELAY + 2)),
         "switches": np.floor(switches),
         "switch_rewinds": hcw.flow(n, -dt * (game.delay + 1 + np.floor(switches))),

@@ -9,7 +9,7 @@ from hcwgym.core.checks import Floats
 from hcwgym.core.jit import Record, inline, kernel
 from hcwgym.physics import hcw
 from hcwgym.physics import vectors as vec
-from hcwgym.physics.vectors import ZERO, State, Vector, add, corner, norm1, scale
+from hcwgym.physics.vectors import ZERO, State, Vector, add, corner, dot, norm1, scale
 from shields.proof import pieces, terminal
 from shields.proof.tube import Nodes, Tubes
 
@@ -85,18 +85,19 @@ def _walk(
         elif last.time < corner_last[0]:
             phase = corner_first
         there = hcw.advance(last.flow, _plus(state, phase[1]), phase[2])
+        if dot(there[0], there[0]) < radius * radius:  # no shorter piece would help
+            return last.time
         span = last.time - first.time
-        sag = pieces.acceleration(proof.mean_motion, first.push, here, span) * span * span / 8.0
+        sag = pieces.sag(proof, last, here, span)
         # With no range, rounding has no fixed bound.
-        sag += 1e-12 * (norm1(state[0]) + last.time * (norm1(state[1]) + first.push * last.time))
-        need = radius + sag
-        clear = pieces.distance(
-            proof.dimensions, first, last, here[0], there[0], need, to == at + 1
-        )
+        sag += 1e-12 * (norm1(state[0]) + last.time * (norm1(state[1]) + last.swing * last.time))
+        need, shortest = radius + sag, to == at + 1
+        clear = pieces.distance(proof.dimensions, first, last, here[0], there[0], need, shortest)
         if clear > need:
-            growth = min(0.7 * math.sqrt((clear - radius) / sag), 2.0)  # the sag goes as its square
-            at, here, stride = to, there, int((to - at) * growth) + 1
-        elif to == at + 1:
+            # Any stride is sound. The sag goes as the span's square, and nodes thin out.
+            widths = span / last.width * min(0.75 * math.sqrt((clear - radius) / sag), 3.0)
+            at, here, stride = to, there, int(widths / (1.0 + widths / 150.0)) + 1
+        elif shortest:
             return last.time
         else:
             stride = (to - at) // 2

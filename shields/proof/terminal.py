@@ -83,8 +83,7 @@ def _clearances(proofs: Record, nodes: Nodes, out: Floats) -> None:
                 hcw.advance(first.flow, rest, thrust),
                 hcw.advance(last.flow, rest, thrust),
             )
-            span = last.time - first.time
-            sag = pieces.acceleration(proof.mean_motion, first.push, here, span) * span * span / 8.0
+            sag = pieces.sag(proof, last, here, last.time - first.time)
             clear = pieces.distance(
                 proof.dimensions, first, last, here[0], there[0], math.inf, True
             )

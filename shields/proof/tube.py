@@ -21,6 +21,8 @@ NODE = np.dtype(
         ("sample", "i8"),  # the last node, up to this one, at which a step ends
         ("steps", "i8"),  # whole steps up to here
         ("push", "f8"),  # what thrust, disturbance and this set's size add to the acceleration
+        ("swing", "f8"),  # the same, for `pieces.sag`
+        ("width", "f8"),  # the time to the next node
         ("position", "f8", 3),  # half-widths of a box round the set
         ("velocity", "f8", 3),
         ("outrun", "f8", (8, 2)),  # for each corner: see `terminal.outruns`
@@ -80,6 +82,8 @@ def nodes(game: Game, disturbance: float, steps: Floats) -> Nodes:
     size, speed = np.linalg.norm(box[:, :3], axis=1), np.linalg.norm(box[:, 3:], axis=1)
     push = (game.max_thrust + disturbance) * math.sqrt(game.dimensions)
     table["push"] = push + 2 * n * speed + 3 * n * n * size
+    errors = disturbance * times + game.velocity_error + n * game.position_error
+    table["swing"], table["width"] = push + 7 * n * errors, np.diff(times, append=np.inf)
     return table
 
 
