@@ -96,8 +96,8 @@ def test_at_orbit_scale_the_value_and_the_certificate_follow_the_best_miss(thrus
     flows = expm(matrix * np.arange(0, 6000, 4)[:, None, None])[:, :2]
     forced = flows[:, :, 4:] @ (net * np.array([[1, 1, -1, -1], [1, -1, 1, -1]]))
     paths = np.linalg.norm((flows[:, :, :4] @ states.T)[..., None] + forced[:, :, None], axis=1)
-    # The value looks 2.5 radians ahead: a corner that comes back later can be left in time.
-    values, lasting = (part.min(axis=0).max(axis=-1) - 200 for part in (paths[:570], paths))
+    # The value looks 2.6 radians ahead: a corner that comes back later can be left in time.
+    values, lasting = (part.min(axis=0).max(axis=-1) - 200 for part in (paths[:597], paths))
     shield = Shield(game)
     assert shield.value_source == "escapes"
     assert np.abs(shield.value(states) - values)[np.abs(values) < 50].mean() < 4
