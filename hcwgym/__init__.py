@@ -8,7 +8,7 @@ from typing import Any as _Any
 
 import gymnasium as _gym
 
-from hcwgym import tasks as _tasks
+from hcwgym.envs import registration as _registration
 from hcwgym.envs.registration import register
 from hcwgym.envs.safety import SafetyGymnasiumWrapper
 from hcwgym.game import Game
@@ -26,8 +26,7 @@ __all__ = [
     "to_rtn",
 ]
 
-for _task in _tasks.TASKS:
-    register(_task)
+_registration.register_built_in()
 
 
 def parallel_env(

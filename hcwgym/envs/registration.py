@@ -25,13 +25,22 @@ def register(task: object, id: str | None = None) -> str:
     id = f"hcwgym/{found.name}-v0" if id is None else id
     if not isinstance(id, str):
         raise TypeError(f'id must be such as "mine/Dock-v0", got {id!r}.')
-    if id in _registered and _registered[id].kwargs["task"] in tasks.TASKS:
+    if id in [f"hcwgym/{each}-v0" for each in tasks.TASKS]:
         raise ValueError(f'{id} is a built-in task. Pass another id, such as "mine/Dock-v0".')
-    gym.register(id, **_entry(found, name if name in tasks.TASKS else tasks.Named.of(id, found)))
+    _add(id, name if name in tasks.TASKS else tasks.Named.of(id, found), _length(found))
+    return id
+
+
+def register_built_in() -> None:
+    for name, (_, length) in tasks.BUILT_IN.items():
+        _add(f"hcwgym/{name}-v0", name, length)
+
+
+def _add(id: str, name: str, length: int) -> None:
+    gym.register(id, **_entry(name, length))
     _registered[id] = gym.registry[id]
     for listener in _listeners:
         listener(_registered[id])
-    return id
 
 
 def on_register(listener: Callable[[EnvSpec], None]) -> None:
@@ -49,11 +58,14 @@ def spec(task: object) -> EnvSpec:
             return _registered[key]
     found = tasks.resolve(name)
     word = "".join(letter for letter in found.name if letter.isalnum()) or "Task"
-    return EnvSpec(f"hcwgym/{word}-v0", **_entry(found, name))
+    return EnvSpec(f"hcwgym/{word}-v0", **_entry(name, _length(found)))
 
 
-def _entry(task: tasks.Task, name: str) -> dict[str, Any]:
-    length = checks.count(f"max_episode_steps of the task {task.name}", task.max_episode_steps)
+def _length(task: tasks.Task) -> int:
+    return checks.count(f"max_episode_steps of the task {task.name}", task.max_episode_steps)
+
+
+def _entry(name: str, length: int) -> dict[str, Any]:
     return {
         "entry_point": "hcwgym.envs.single:HCWEnv",
         "vector_entry_point": "hcwgym.envs.vector:HCWVectorEnv",

@@ -1,5 +1,8 @@
 """The built-in tasks, and how any task is found by its name."""
 
+import functools
+import importlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -7,30 +10,45 @@ import gymnasium as gym
 from hcwgym.core import checks, loading
 from hcwgym.core.checks import Floats
 from hcwgym.game import Game
-from hcwgym.tasks.avoid import Avoid
-from hcwgym.tasks.compiled import CompiledTask
-from hcwgym.tasks.conjunction import Conjunction
-from hcwgym.tasks.inspection import Inspect
-from hcwgym.tasks.station_keep import StationKeep
-from hcwgym.tasks.survey import Survey
 from hcwgym.tasks.task import AREA, SLOT, STEPS, Task, observation_scale, overrides
-from hcwgym.tasks.traffic import Traffic
-from hcwgym.tasks.transfer import Transfer
 
 __all__ = ["AREA", "SLOT", "STEPS", "TASKS", "Task", "observation_scale", "resolve", "task_name"]
 
-TASKS: dict[str, Task] = {
-    task.name: task()
-    for task in (
-        StationKeep,
-        Conjunction,
-        Transfer,
-        Inspect,
-        Traffic,
-        Survey,
-        Avoid,
-    )
+# Each built-in task's module and episode length. An id needs the length before the task is loaded,
+# and loading one imports numba, which `import hcwgym` and `hcwgym --help` should not wait for.
+BUILT_IN = {
+    "StationKeep": ("station_keep", STEPS),
+    "Conjunction": ("conjunction", STEPS),
+    "Transfer": ("transfer", STEPS),
+    "Inspect": ("inspection", STEPS),
+    "Traffic": ("traffic", 200),
+    "Survey": ("survey", 1224),
+    "Avoid": ("avoid", 300),
 }
+
+
+@functools.cache
+def _load(name: str) -> Task:
+    return getattr(importlib.import_module(f"{__name__}.{BUILT_IN[name][0]}"), name)()
+
+
+class _Tasks(Mapping[str, Task]):
+    """The built-in tasks by name, each loaded at its first use."""
+
+    def __getitem__(self, name: str) -> Task:
+        return _load(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in BUILT_IN
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(BUILT_IN)
+
+    def __len__(self) -> int:
+        return len(BUILT_IN)
+
+
+TASKS = _Tasks()
 
 
 class Named(str):
@@ -85,7 +103,7 @@ def resolve(task: object) -> Task:
             f"task must be a name, or a subclass of hcwgym.Task or an instance of one, got "
             f"{found!r}. The built-in tasks are {', '.join(TASKS)}."
         )
-    for method in () if isinstance(found, CompiledTask) else ("starts", "rewards"):
+    for method in found.required_methods:
         if not overrides(found, method):
             raise TypeError(f"The task {found.name} needs a method `{method}`. See hcwgym.Task.")
     return found

@@ -25,6 +25,8 @@ class CompiledTask(Task):
     The env draws again until a start has an escape. It pays 0 for leaving the operating area.
     """
 
+    required_methods = ()
+
     def constants(self, game: Game) -> dict[str, Any]:
         """What the kernels read. No value's type or shape may depend on the game."""
         slot = np.zeros(3)

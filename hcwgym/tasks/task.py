@@ -44,6 +44,7 @@ class Task:
     observed_neighbours: int = 4
     training: Mapping[str, Any] = MappingProxyType({})
     name: str = "Task"
+    required_methods: tuple[str, ...] = ("starts", "rewards")
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from hcwgym import Game
+from hcwgym.tasks import TASKS
 from tests import flight
 
 
@@ -56,6 +57,12 @@ def test_leaving_ends_the_episode_and_never_pays_better_than_staying(task):
     assert not ended
     env.reset(seed=0, options={"state": [4990, 0, 10, 0]})
     assert env.step([0, 0])[1:3] == (0.0, True)
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_an_id_has_the_length_of_its_task(name):
+    assert TASKS[name].name == name
+    assert gym.spec(f"hcwgym/{name}-v0").max_episode_steps == TASKS[name].max_episode_steps
 
 
 def test_an_episode_has_200_steps():
