@@ -2,19 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from agents.attack.defences import NO_SHIELD
 from agents.attack.findings import Findings
-from agents.attack.flight import NO_SHIELD, Arena
-from agents.attack.games import sampled_games, shield_variants
+from agents.attack.flight import Arena
+from agents.attack.games import FAMILIES, sampled_games, shield_variants
 from agents.attack.search import NO_START, search
 from agents.scenario import Scenario, flatten
 from hcwgym.core import checks
 from shields.reach.progress import bar
 
 _REFUSALS_IN_A_ROW = 100
+_OF_A_PRESET = ("mean_motion", "max_thrust", "max_disturbance", "dt")
+_ATTACKED = ("game", "dynamics", "inclination", "filter", "shield")
 
 
 @dataclass
@@ -33,7 +36,7 @@ class GameResult:
         """Plain data for JSON."""
         scenario = self.scenario.to_dict()
         return {
-            **{name: scenario[name] for name in ("game", "dynamics", "inclination", "shield")},
+            **{name: scenario.get(name) for name in _ATTACKED},
             **self.findings.to_dict(),
             "attacked": [variant | found.to_dict() for variant, found in self.attacked],
             "refused": [variant | {"reason": reason} for variant, reason in self.refused],
@@ -47,6 +50,8 @@ def campaign(
     games: int | None = None,
     every_shield: bool = False,
     noisy: bool = False,
+    families: Collection[str] = (),
+    stop: bool = True,
 ) -> Iterator[GameResult]:
     """Share `steps` between shields, and yield each game as it ends.
 
@@ -55,21 +60,17 @@ def campaign(
     """
     pinned, seed = flatten(settings), checks.count("seed", seed, least=0)
     base = Scenario().updated(pinned)
-    if base.shield is None:
-        raise ValueError(NO_SHIELD)
-    if noisy and games is None:
-        raise ValueError(
-            "--noisy is for sampled games. Add --games N, or give one game's --position-error "
-            "and --velocity-error."
-        )
-    if games is not None and "grid" in pinned:
-        raise ValueError("A value grid fits one game. Give either --grid or --games.")
+    if "preset" in pinned:
+        pinned |= {name: getattr(base.game, name) for name in _OF_A_PRESET}
+        del pinned["preset"]
+    families = {checks.choice("family", name.replace("-", "_"), FAMILIES) for name in families}
+    _check(base, pinned, games, every_shield, noisy, families)
     variants: list[dict[str, Any]] = [{}]
-    if every_shield or games is not None:
+    if base.shield is not None and (every_shield or games is not None):
         variants = shield_variants(pinned, base.game.dimensions)
     wanted = 1 if games is None else checks.count("games", games)
     share = math.ceil(checks.count("steps", steps) / wanted)
-    draws = iter([{}]) if games is None else sampled_games(seed, noisy, pinned)
+    draws = iter([{}]) if games is None else sampled_games(seed, noisy, pinned, families)
     seeds, refusals = itertools.count(seed * 1_000_000), 0
     while wanted:
         result, built = GameResult(base.updated(next(draws))), []
@@ -82,7 +83,7 @@ def campaign(
         with bar("Attacking", share, None if built else False) as progress:
             for variant, arena in built:
                 each = math.ceil(share / len(built))
-                findings = search(arena, each, next(seeds), progress)
+                findings = search(arena, each, next(seeds), stop, progress)
                 if findings.steps:
                     result.attacked.append((variant, findings))
                 else:
@@ -96,3 +97,32 @@ def campaign(
                 f"The last reason: {result.refused[0][1]}"
             )
         yield result
+
+
+def _check(
+    base: Scenario,
+    pinned: dict[str, Any],
+    games: int | None,
+    every_shield: bool,
+    noisy: bool,
+    families: set[str],
+) -> None:
+    """Refuse a flag that would do nothing."""
+    if base.shield is None and base.filter is None:
+        raise ValueError(NO_SHIELD)
+    if base.shield is None and every_shield:
+        raise ValueError("--every-shield needs a shield behind the filter. Add --shield.")
+    if noisy and games is None:
+        raise ValueError(
+            "--noisy is for sampled games. Add --games N, or give one game's --position-error "
+            "and --velocity-error."
+        )
+    if families and games is None:
+        raise ValueError(
+            "--family is for sampled games. Add --games N, or give one game's --preset, --delay, "
+            "--thrust-error or --neighbours."
+        )
+    if {"strong", "weak"} <= families:
+        raise ValueError("A game is either strong or weak. Give --family one of the two.")
+    if games is not None and "grid" in pinned:
+        raise ValueError("A value grid fits one game. Give either --grid or --games.")

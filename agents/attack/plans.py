@@ -3,27 +3,42 @@
 from typing import Any
 
 import numpy as np
-from numpy.lib import recfunctions
 
 from hcwgym.core.checks import Floats
 from hcwgym.core.jit import inline
+from hcwgym.game import Game, time_scale
 
-STARTS = ("boundary", "fast", "far", "surface")
-AGENTS = ("ram", "back_off", "dither", "graze", "free")
-PUSHES = ("pursue", "counter", "intercept", "oppose", "boost", "dip", "chatter", "free")
+STARTS = ("boundary", "fast", "far", "surface", "gap", "near")
+AGENTS = ("ram", "back_off", "dither", "graze", "free", "intercept", "gap")
+PUSHES = (
+    *("pursue", "counter", "intercept", "oppose", "boost", "dip", "chatter", "free"),
+    *("lever", "timed"),
+)
+NEIGHBOURS = ("join", "pursue", "herd", "surround")  # to join is to play Player 2's script
 ERRORS = ("outward", "escape", "inward", "flip", "chatter", "free")
+THRUST_ERRORS = ("join", "weaken", "boost", "chatter")
 KNOTS = 6
+PARTNERS = 2  # the objects that a start places with care, beside the one that it aims at
 
+# An object's part in a start.
+_PLACING = np.dtype([("place", "f8", 3), ("heading", "f8", 3), ("distance", "f8"), ("speed", "f8")])
 # Every gene lies in [−1, 1].
 _GENES = np.dtype(
-    [(name, "f8", 3) for name in ("place", "heading")]
-    + [(name, "f8") for name in ("distance", "speed", "phase")]  # with the above, the start
-    + [(name, "f8") for name in ("pace", "period", "duty", "offset", "split")]
+    [*_PLACING.descr, ("partners", _PLACING, PARTNERS)]
+    + [(name, "f8") for name in ("focus", "crowd", "phase")]  # with the above, the start
+    + [(name, "f8") for name in ("pace", "period", "duty", "offset", "split", "target", "ring")]
     + [(name, "f8", (KNOTS, 3)) for name in ("thrusts", "pushes")]
     + [("errors", "f8", (2, 3))]
 )
 # Player 2 has one script for steps that the shield lets through, and one for its overrides.
-_CHOICES = {"agent": AGENTS, "calm": PUSHES, "evading": PUSHES, "error": ERRORS}
+_CHOICES = {
+    "agent": AGENTS,
+    "calm": PUSHES,
+    "evading": PUSHES,
+    "error": ERRORS,
+    "neighbours": NEIGHBOURS,
+    "thrust_error": THRUST_ERRORS,
+}
 PLAN = np.dtype(
     [(name, "i8") for name in ("start", *_CHOICES)] + [("stream", "u8"), ("genes", _GENES)]
 )
@@ -40,12 +55,14 @@ def spread(gene: Any, low: float, high: float) -> Any:
     return low * (high / low) ** (0.5 + 0.5 * gene)
 
 
-def describe(plan: Any) -> str:
+def describe(plan: Any, game: Game) -> str:
     """One plan's choices, in words."""
     names = {name: options[plan[name]] for name, options in _CHOICES.items()}
     return (
         f"start {STARTS[plan['start']]}, agent {names['agent']}, "
         f"disturbance {names['calm']} then {names['evading']}"
+        + f", neighbours {names['neighbours']}" * bool(game.neighbours)
+        + f", thrust error {names['thrust_error']}" * bool(game.thrust_error)
     )
 
 
@@ -68,6 +85,7 @@ class Population:
         else:
             genes = rng.uniform(-1, 1, shape)
             plans["calm"][::2] = plans["evading"][::2]  # the plain scripts
+            plans["thrust_error"][::2] = THRUST_ERRORS.index("join")
         plans["genes"] = genes.view(_GENES)[:, 0]
         return plans
 
@@ -77,13 +95,27 @@ class Population:
         elite = plans[best[np.isfinite(clearances[best])]]
         if len(elite) < 2:
             return
-        genes = recfunctions.structured_to_unstructured(elite["genes"])
+        genes = elite["genes"].copy().view(np.float64).reshape(len(elite), -1)
         self._mean = _blend(self._mean, genes.mean(axis=0))
         self._spread = np.maximum(_blend(self._spread, genes.std(axis=0)), _LEAST_SPREAD)
         for name, odds in self._odds.items():
             shares = np.bincount(elite[name], minlength=len(odds)) / len(elite)
             self._odds[name] = _blend(odds, shares)
         self._fitted = True
+
+
+def rammers(game: Game, count: int, rng: np.random.Generator) -> Plans:
+    """Plans that ram from an easy start while every object pursues. They measure the room."""
+    plans = Population(STARTS.index("near")).draw(count, rng)
+    curved = game.mean_motion * time_scale(game) > 0.2  # so that a straight run would miss
+    plans["agent"] = AGENTS.index("intercept" if curved else "ram")
+    plans["calm"] = plans["evading"] = PUSHES.index("pursue")
+    plans["neighbours"], plans["thrust_error"] = (
+        NEIGHBOURS.index("join"),
+        THRUST_ERRORS.index("join"),
+    )
+    plans["genes"]["pace"], plans["genes"]["target"] = 0.5, -1.0
+    return plans
 
 
 def _blend(old: Floats, new: Floats) -> Floats:

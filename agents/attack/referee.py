@@ -1,25 +1,23 @@
 """Where the satellite really goes, and how close it gets.
 
 The referee shares no code with the shield or the env, so a fault of theirs cannot hide itself.
-HCW comes from scipy's matrix exponential. Real gravity is integrated in Player 2's rotating
-frame, where the env integrates in an inertial one. x is along-track, y radial and z = x × y.
+HCW comes from scipy's matrix exponential, and real gravity from `gravity.py`.
+x is along-track, y radial and z = x × y.
 """
 
 import math
+from collections import deque
 
 import numpy as np
 from scipy.linalg import expm
 
+from agents.attack.gravity import ANGLE, J2, PHASES, SIZE, Three, in_gravity, one_orbit
 from hcwgym.core.checks import Floats
 from hcwgym.core.jit import inline, kernel
 from hcwgym.game import Game
 
-_MU, _EARTH_RADIUS, _J2 = 3.986004415e14, 6378136.3, 1.0826261738522227e-3
-_ANGLE = 0.005  # the longest sub-step, in radians of orbit
-_PHASES = 64
-# A craft is Player 1's position and velocity, then Player 2's orbit: its radius, radial speed
-# and angular momentum, and the Earth's pole as seen from its frame.
-_RADIUS, _CLIMB, _MOMENTUM, _POLE, _SIZE = 6, 7, 8, 9, 12
+_LINEAR_ANGLE = 0.01  # the longest sub-step under HCW: the cubic then errs by 3e-11 of the distance
+Six = tuple[float, float, float, float, float, float]
 
 
 def hcw_generator(n: float) -> Floats:
@@ -31,125 +29,64 @@ def hcw_generator(n: float) -> Floats:
 
 
 class Referee:
-    """Flies a batch of encounters. Player 2 is unforced, and every push is a relative one."""
+    """Flies a batch of encounters. The reference orbit is unforced, and every push is relative.
+
+    A state has one block for each object. Each block is flown as a craft of its own.
+    """
 
     def __init__(self, game: Game, dynamics: str = "hcw", inclination: float = 0.0) -> None:
-        self._game, self._linear, self._inclination = game, dynamics == "hcw", inclination
-        self._j2 = _J2 if dynamics == "j2" else 0.0
+        self._game, self._linear = game, dynamics == "hcw"
+        self._j2 = J2 if dynamics == "j2" else 0.0
         self._columns = np.array([0, 1, 3, 4] if game.dimensions == 2 else range(6))
-        self._work = np.zeros((5, _SIZE))
+        self._bounds = np.array(
+            [game.max_disturbance, *[game.neighbour_disturbance] * game.neighbours]
+        )
+        self._work = np.zeros((5, SIZE))
         self._flows: dict[float, Floats] = {}
-        self._orbits = np.zeros((_PHASES, _SIZE)) if self._linear else self._one_orbit()
-        self._crafts = self._orbits[:0]
+        self._orbits = np.zeros((PHASES, 6))
+        if not self._linear:
+            self._orbits = one_orbit(game.mean_motion, inclination, self._j2)
+        self.start(np.zeros((0, len(self._bounds) * len(self._columns))))
 
     @property
     def states(self) -> Floats:
         """The true states, as a new array."""
-        return self._crafts.take(self._columns, axis=1)
+        return self._crafts.take(self._columns, axis=2).reshape(len(self._crafts), -1)
 
     def start(self, states: Floats, phases: Floats | float = 0.0) -> None:
-        """Begin at `states`, with Player 2 about `phases` of an orbit past its ascending node."""
-        index = np.broadcast_to(np.multiply(phases, _PHASES), len(states)).astype(int)
-        self._crafts = self._orbits[index % _PHASES]
-        self._crafts[:, self._columns] = states
+        """Begin at `states`, with the reference about `phases` of an orbit past its node."""
+        count, objects = len(states), len(self._bounds)
+        index = np.broadcast_to(np.multiply(phases, PHASES), count).astype(int)
+        self._crafts = self._orbits[index % PHASES, None].repeat(objects, axis=1)
+        self._crafts[..., self._columns] = states.reshape(count, objects, len(self._columns))
+        self._queue = deque([np.zeros((count, self._game.dimensions))] * self._game.delay)
 
-    def step(self, controls: Floats, disturbances: Floats) -> Floats:
-        """Fly one step, and return the least separation during it.
+    def step(
+        self, commands: Floats, disturbances: Floats, thrust_errors: Floats | None = None
+    ) -> Floats:
+        """Fly one step, and return the least separation from any object during it.
 
-        `controls` is (n, axes). `disturbances` is (n, pieces, axes): the step is cut into equal
-        pieces, and each has its own. Both are clipped to their boxes.
+        The step is cut into equal pieces. Everything is clipped to its bound.
+
+        Args:
+            commands: (n, axes), m/s². They act after the game's delay.
+            disturbances: (n, pieces, objects × axes), m/s².
+            thrust_errors: (n, pieces, axes), as shares of the bound for the command that acts.
         """
-        game, pieces = self._game, disturbances.shape[1]
-        parts = max(1, math.ceil(game.mean_motion * game.dt / pieces / _ANGLE))
+        game, (count, pieces, _) = self._game, disturbances.shape
+        if thrust_errors is None:
+            thrust_errors = np.zeros((count, pieces, game.dimensions))
+        self._queue.append(commands.copy())
+        angle = _LINEAR_ANGLE if self._linear else ANGLE
+        parts = max(1, math.ceil(game.mean_motion * game.dt / pieces / angle))
         time = game.dt / (pieces * parts)
         if time not in self._flows:
             self._flows[time] = expm(hcw_generator(game.mean_motion) * time)[:6].copy()
-        least = np.empty(len(controls))
+        least = np.empty(count)
         motion = self._linear, self._flows[time], self._j2, time, parts
-        limits = game.max_thrust, game.max_disturbance
-        _fly(self._crafts, controls, disturbances, limits, motion, self._work, least)
+        thrust = self._queue.popleft(), thrust_errors, game.max_thrust, game.thrust_error
+        _fly(self._crafts, thrust, disturbances, self._bounds, motion, self._work, least)
         return least
-
-    def _one_orbit(self) -> Floats:
-        """Player 2 at even times round one orbit, from the node at circular two-body speed."""
-        n, tilt = self._game.mean_motion, self._inclination
-        radius = (_MU / n**2) ** (1 / 3)
-        craft = np.zeros(_SIZE)
-        craft[_RADIUS:] = radius, 0.0, n * radius**2, math.sin(tilt), 0.0, -math.cos(tilt)
-        orbits, parts = np.zeros((_PHASES, _SIZE)), math.ceil(2 * math.pi / _PHASES / _ANGLE)
-        time = 2 * math.pi / n / _PHASES / parts
-        for orbit in orbits:
-            orbit[_RADIUS:] = craft[_RADIUS:]
-            for _ in range(parts):
-                _in_gravity(craft, (0.0, 0.0, 0.0), self._j2, time, self._work)
-        return orbits
-
-
-@inline
-def _gravity(x: float, y: float, z: float, craft: Floats, j2: float) -> tuple[float, float, float]:
-    """The pull at (x, y, z) from the Earth's centre."""
-    kx, ky, kz = craft[_POLE], craft[_POLE + 1], craft[_POLE + 2]
-    square, north = x * x + y * y + z * z, x * kx + y * ky + z * kz
-    point = -_MU / (square * math.sqrt(square))
-    oblate = 1.5 * j2 * point * _EARTH_RADIUS**2 / square
-    central, polar = point + oblate * (1.0 - 5.0 * north * north / square), 2.0 * oblate * north
-    return central * x + polar * kx, central * y + polar * ky, central * z + polar * kz
-
-
-@inline
-def _turning(craft: Floats, j2: float) -> tuple[float, float]:
-    """The frame's angular velocity about y and z. It has none about x."""
-    r, h = craft[_RADIUS], craft[_MOMENTUM]
-    return -r * _gravity(0.0, r, 0.0, craft, j2)[2] / h, -h / (r * r)
-
-
-@inline
-def _add_turn(out: Floats, to: int, craft: Floats, of: int, wy: float, wz: float) -> None:
-    """Add ω × the vector at `craft[of]` to the vector at `out[to]`."""
-    out[to] += wy * craft[of + 2] - wz * craft[of + 1]
-    out[to + 1] += wz * craft[of]
-    out[to + 2] -= wy * craft[of]
-
-
-@kernel
-def _rates(craft: Floats, push: tuple[float, float, float], j2: float, out: Floats) -> None:
-    r, h = craft[_RADIUS], craft[_MOMENTUM]
-    here = _gravity(0.0, r, 0.0, craft, j2)
-    there = _gravity(craft[0], r + craft[1], craft[2], craft, j2)
-    for axis in range(3):
-        out[axis], out[_POLE + axis] = craft[3 + axis], 0.0
-        out[3 + axis] = there[axis] - here[axis] + push[axis]
-    out[_RADIUS], out[_CLIMB], out[_MOMENTUM] = craft[_CLIMB], h * h / r**3 + here[1], r * here[0]
-    wy, wz = _turning(craft, j2)
-    for vector in (0, 3, _POLE):
-        _add_turn(out, vector, craft, vector, -wy, -wz)
-
-
-@kernel
-def _in_gravity(
-    craft: Floats, push: tuple[float, float, float], j2: float, time: float, work: Floats
-) -> None:
-    """One step of Kutta's 3/8 rule. Inside it the velocity is inertial, so ω' is not needed."""
-    k1, k2, k3, k4, stage = work[0], work[1], work[2], work[3], work[4]
-    wy, wz = _turning(craft, j2)
-    _add_turn(craft, 3, craft, 0, wy, wz)
-    _rates(craft, push, j2, k1)
-    for i in range(_SIZE):
-        stage[i] = craft[i] + time * k1[i] / 3.0
-    _rates(stage, push, j2, k2)
-    for i in range(_SIZE):
-        stage[i] = craft[i] + time * (k2[i] - k1[i] / 3.0)
-    _rates(stage, push, j2, k3)
-    for i in range(_SIZE):
-        stage[i] = craft[i] + time * (k1[i] - k2[i] + k3[i])
-    _rates(stage, push, j2, k4)
-    for i in range(_SIZE):
-        craft[i] += time * (k1[i] + 3.0 * (k2[i] + k3[i]) + k4[i]) / 8.0
-    wy, wz = _turning(craft, j2)
-    _add_turn(craft, 3, craft, 0, -wy, -wz)
-
-
-Six = tuple[float, float, float, float, float, float]
 
 
 @inline
@@ -173,9 +110,9 @@ def _between(a: Six, b: Six, time: float, share: float) -> tuple[float, float]:
 @inline
 def _nearest(a: Six, b: Six, time: float) -> float:
     """The least squared distance over a sub-step. A fast pass falls between any two samples."""
-    (first, closing), (last, opening) = _between(a, b, time, 0.0), _between(a, b, time, 1.0)
-    least, early, late = min(first, last), 0.0, 1.0
-    if closing < 0.0 < opening:
+    least = min(a[0] ** 2 + a[1] ** 2 + a[2] ** 2, b[0] ** 2 + b[1] ** 2 + b[2] ** 2)
+    early, late = 0.0, 1.0
+    if a[0] * a[3] + a[1] * a[4] + a[2] * a[5] < 0.0 < b[0] * b[3] + b[1] * b[4] + b[2] * b[5]:
         for _ in range(24):
             middle = 0.5 * (early + late)
             square, slope = _between(a, b, time, middle)
@@ -185,42 +122,61 @@ def _nearest(a: Six, b: Six, time: float) -> float:
 
 
 @inline
-def _push(control: float, disturbance: float, limits: tuple[float, float]) -> float:
-    thrust, push = limits
-    return min(max(control, -thrust), thrust) + min(max(disturbance, -push), push)
+def _boxed(row: Floats, first: int, axes: int, bound: float) -> Three:
+    """The vector at `row[first]`, clipped. NaN stays NaN."""
+    x, y, z = row[first], row[first + 1], row[first + 2] if axes == 3 else 0.0
+    return min(max(x, -bound), bound), min(max(y, -bound), bound), min(max(z, -bound), bound)
+
+
+@inline
+def _in_plane(flow: Floats, i: int, s: Six, a: Three) -> float:
+    moved = flow[i, 0] * s[0] + flow[i, 1] * s[1] + flow[i, 3] * s[3] + flow[i, 4] * s[4]
+    return moved + flow[i, 6] * a[0] + flow[i, 7] * a[1]
+
+
+@inline
+def _in_hcw(craft: Floats, push: Three, flow: Floats) -> None:
+    """Multiply by `flow`, which does not couple the orbit's plane with z."""
+    s = _six(craft)
+    craft[0], craft[1] = _in_plane(flow, 0, s, push), _in_plane(flow, 1, s, push)
+    craft[3], craft[4] = _in_plane(flow, 3, s, push), _in_plane(flow, 4, s, push)
+    craft[2] = flow[2, 2] * s[2] + flow[2, 5] * s[5] + flow[2, 8] * push[2]
+    craft[5] = flow[5, 2] * s[2] + flow[5, 5] * s[5] + flow[5, 8] * push[2]
 
 
 @kernel
 def _fly(
     crafts: Floats,
-    controls: Floats,
+    thrust: tuple[Floats, Floats, float, float],
     disturbances: Floats,
-    limits: tuple[float, float],
+    bounds: Floats,
     motion: tuple[bool, Floats, float, float, int],
     work: Floats,
     least: Floats,
 ) -> None:
     linear, flow, j2, time, parts = motion
-    planar = controls.shape[1] == 2
+    commands, thrust_errors, max_thrust, thrust_error = thrust
+    axes = commands.shape[1]
     for row in range(len(crafts)):
-        craft, u, square = crafts[row], controls[row], math.inf
+        u, square = _boxed(commands[row], 0, axes, max_thrust), math.inf
+        slack = thrust_error * max(abs(u[0]), abs(u[1]), abs(u[2]))
         for piece in range(disturbances.shape[1]):
-            d = disturbances[row, piece]
-            az = 0.0 if planar else _push(u[2], d[2], limits)
-            push = _push(u[0], d[0], limits), _push(u[1], d[1], limits), az
-            for _ in range(parts):
-                before = _six(craft)
-                if linear:
-                    held = (*before, *push)
-                    for i in range(6):
-                        total = 0.0
-                        for j in range(9):
-                            total += flow[i, j] * held[j]
-                        craft[i] = total
-                else:
-                    _in_gravity(craft, push, j2, time, work)
-                if planar:  # J2 would pull it out of its plane
-                    craft[2] = craft[5] = 0.0
-                square = min(square, _nearest(before, _six(craft), time))
-        # A state that is lost to NaN cannot be shown to have stayed out.
-        least[row] = math.sqrt(square) if math.isfinite(craft[0] + craft[1] + craft[2]) else 0.0
+            e = _boxed(thrust_errors[row, piece], 0, axes, 1.0)
+            ax, ay, az = u[0] + slack * e[0], u[1] + slack * e[1], u[2] + slack * e[2]
+            for block in range(len(bounds)):
+                craft = crafts[row, block]
+                d = _boxed(disturbances[row, piece], block * axes, axes, bounds[block])
+                push = ax + d[0], ay + d[1], az + d[2]
+                for _ in range(parts):
+                    before = _six(craft)
+                    if linear:
+                        _in_hcw(craft, push, flow)
+                    else:
+                        in_gravity(craft, push, j2, time, work)
+                    if axes == 2:  # J2 would pull it out of its plane
+                        craft[2] = craft[5] = 0.0
+                    square = min(square, _nearest(before, _six(craft), time))
+                # A state that is lost to NaN cannot be shown to have stayed out.
+                if not math.isfinite(craft[0] + craft[1] + craft[2]):
+                    square = 0.0
+        least[row] = math.sqrt(square)

@@ -4,8 +4,7 @@ import shlex
 from pathlib import Path
 
 from agents.attack.campaign import GameResult
-from agents.attack.case import Case
-from agents.attack.findings import Findings
+from agents.attack.findings import Case, Findings
 
 # A game's settings, by their heading.
 _GAME = {
@@ -15,7 +14,15 @@ _GAME = {
     "keep-out m": "keep_out",
     "dt s": "dt",
 }
-_NOISE = {"error m": "position_error", "error m/s": "velocity_error"}
+# These have a column only where some game may have them.
+_OPTIONAL = {
+    "error m": "position_error",
+    "error m/s": "velocity_error",
+    "delay": "delay",
+    "u error": "thrust_error",
+    "neighbours": "neighbours",
+    "their m/s²": "neighbour_disturbance",
+}
 _RESULTS = ("steps", "entries", "clearance m")
 _FAULTS = {
     "entry": "An entry",
@@ -24,10 +31,12 @@ _FAULTS = {
 }
 
 
-def row(result: GameResult, heading: bool) -> str:
+def row(result: GameResult, heading: bool, sampled: bool) -> str:
     """One game's line of the table, under the table's heading if asked."""
     game, found = result.scenario.game, result.findings
-    names = _GAME | (_NOISE if game.position_error or game.velocity_error else {})
+    shown = {name for name in _OPTIONAL.values() if getattr(game, name)}
+    shown |= {"delay", "thrust_error", "neighbours", "neighbour_disturbance"} if sampled else set()
+    names = _GAME | {title: name for title, name in _OPTIONAL.items() if name in shown}
     cells = [f"{getattr(game, name):g}" for name in names.values()]
     tried = f"{found.steps:,}", f"{found.entries:,}", f"{found.least_clearance:.3g}"
     lines = [[*names, *_RESULTS]] * heading + [
@@ -40,7 +49,8 @@ def coverage(results: list[GameResult]) -> str:
     """How many games and shields were attacked, and how many the shield refused."""
     attacked = [result for result in results if result.attacked]
     shields = sum(len(result.attacked) for result in attacked)
-    lines = [f"\nAttacked {_some(shields, 'shield')} on {_some(len(attacked), 'game')}."]
+    noun = "shield" if results[0].scenario.filter is None else "filter"
+    lines = [f"\nAttacked {_some(shields, noun)} on {_some(len(attacked), 'game')}."]
     if refused := [result for result in results if result.refused]:
         games, others = len(results) - len(attacked), sum(len(r.refused) for r in attacked)
         lines.append(
@@ -62,6 +72,15 @@ def totals(found: Findings) -> str:
         "False alarms": f"{found.false_alarms:,}",
         "Least clearance": f"{found.least_clearance:.4g} m" if found.steps else "none measured",
     }
+    if found.filter_interventions:
+        lines["Overrides"] = (
+            f"{found.filter_interventions:,} by the filter, "
+            f"{found.shield_interventions:,} by the shield"
+        )
+    if found.infeasible_steps:
+        lines["Infeasible steps"] = f"{found.infeasible_steps:,}"
+    if found.room is not None:
+        lines["Room given up"] = f"{found.room:.3g} m, to the median rammer"
     return "\n".join(f"{name:<18} {value}" for name, value in lines.items())
 
 

@@ -52,6 +52,7 @@ def test_the_same_moves_do_not_enter_the_sound_shield(cli):
 
 def test_refused_games_are_counted_apart(cli):
     flags = *GRIDLESS, "--games", 3, "--margin", 0, "--max-disturbance", 0.05, "--steps", 1
+    flags += "--family", "strong"
     code, out, _ = cli("attack", *flags, "--noisy", "--json")
     found = json.loads(out)
     assert code == 0
@@ -64,12 +65,25 @@ def test_refused_games_are_counted_apart(cli):
     )
 
 
+def test_a_preset_pins_the_craft_of_sampled_games(cli):
+    flags = *GRIDLESS, "--preset", "cold_gas", "--margin", 0, "--recovery", "agent", "--steps", 1
+    code, out, _ = cli("attack", *flags, "--games", 2, "--family", "thrust-error", "--json")
+    games = [result["game"] for result in json.loads(out)["games"]]
+    assert code == 0
+    assert {(game["max_thrust"], game["dt"], game["delay"]) for game in games} == {(0.002, 25, 0)}
+    assert all(game["thrust_error"] for game in games)
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
         (("--steps", 0), "steps"),
         (("--games", 0), "games"),
         (("--noisy",), "--games"),
+        (("--no-shield",), "no shield or filter"),
+        (("--family", "weak"), "--games"),
+        (("--games", 1, "--family", "week"), "'weak'"),
+        (("--games", 1, "--family", "weak", "--family", "strong"), "one of the two"),
         (("--max-disturbance", 0.2), "max_disturbance"),
         (("--games", 2, "--max-disturbance", 9), "in a row"),
         (("--games", 2, "--grid", "grid.npz"), "one game"),
@@ -97,7 +111,7 @@ def test_a_case_survives_saving_exactly(case, tmp_path):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (lambda data: data | {"version": 2}, "newer"),
+        (lambda data: data | {"version": 3}, "newer"),
         (lambda data: data | {"format": "other"}, "not a case"),
         (lambda data: [data], "not a case"),
         (lambda data: data | {"scenario": 3}, "corrupt"),
@@ -113,6 +127,16 @@ def test_a_damaged_or_newer_case_is_refused(case, tmp_path, damage, words):
     path.write_text(json.dumps(damage(json.loads(path.read_text()))))
     with pytest.raises(ValueError, match=words):
         Case.load(path)
+
+
+def test_a_case_of_version_1_replays(tmp_path):
+    """One step of coasting against a push, with no thrust errors in the file."""
+    scenario = {"game": {"mean_motion": 0, "dt": 20, "dimensions": 3}, "shield": {"certify": False}}
+    data = {"format": "hcwgym attack case", "version": 1, "scenario": scenario, "blind": False}
+    data |= {"fault": "entry", "plan": "", "start": [900, 0, 0, -5, 0, 0], "phase": 0.0}
+    data |= {"errors": [[0] * 6], "proposals": [[0] * 3], "disturbances": [[[-0.05, 0, 0]] * 8]}
+    (path := tmp_path / "case.json").write_text(json.dumps(data))
+    assert Case.load(path).replay().least_clearance == pytest.approx(900 - 100 - 10 - 200)
 
 
 def test_a_truncated_case_is_refused(case, tmp_path):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from agents.attack import gravity
 from agents.attack import referee as module
 from agents.attack.referee import Referee
 from hcwgym import Game
@@ -98,6 +99,34 @@ def test_real_gravity_agrees_with_two_inertial_orbits(dynamics, j2):
     assert referee.states[0, :3] == pytest.approx(frame(end) @ end[6:9], abs=1e-5)
 
 
+def test_a_command_acts_after_the_delay_with_an_error_that_scales_with_it():
+    referee = Referee(Game(mean_motion=0, dt=2, delay=2, thrust_error=0.1))
+    referee.start(np.array([[500.0, 0, 0, 0]]))
+    errors, speeds = np.array([[[1.0, -1], [9, 0]]]), []  # the 9 is clipped to 1
+    for command in ([0.1, 0.02], [0, -0.05], [0, 0], [0, 0], [0, 0]):
+        referee.step(np.array([command], float), np.zeros((1, 2, 2)), errors)
+        speeds.append(referee.states[0, 2:])
+    changes = [[0, 0], [0, 0], [0.22, 0.03], [0.01, -0.105], [0, 0]]
+    assert speeds == pytest.approx(np.cumsum(changes, axis=0))
+
+
+@pytest.mark.parametrize("dynamics", ["hcw", "j2"])
+def test_each_object_flies_as_player_2_would_with_its_own_bound(dynamics):
+    rng = np.random.default_rng(2)
+    starts, controls = rng.normal(0, [500] * 3 + [3] * 3, (5, 3, 6)), rng.uniform(-0.1, 0.1, (5, 3))
+    pushes = rng.uniform(-0.06, 0.06, (5, 4, 3, 3))
+    crowd = Referee(Game(dt=60, dimensions=3, neighbours=2, neighbour_disturbance=0.01), dynamics)
+    crowd.start(starts.reshape(5, -1), 0.3)
+    least, each = crowd.step(controls, pushes.reshape(5, 4, -1)), []
+    for index, bound in enumerate((0.05, 0.01, 0.01)):
+        alone = Referee(Game(dt=60, dimensions=3, max_disturbance=bound), dynamics)
+        alone.start(starts[:, index], 0.3)
+        each.append(alone.step(controls, pushes[:, :, index].copy()))
+        assert np.array_equal(alone.states, crowd.states.reshape(5, 3, 6)[:, index])
+    assert np.array_equal(least, np.min(each, axis=0))
+    assert len(set(np.argmin(each, axis=0))) > 1
+
+
 def test_a_planar_game_stays_in_its_plane_under_j2():
     ends = []
     for dimensions, start in ((2, [900.0, 400, 1, -1]), (3, [900.0, 400, 0, 1, -1, 0])):
@@ -110,6 +139,8 @@ def test_a_planar_game_stays_in_its_plane_under_j2():
 
 
 def test_the_referee_imports_no_physics_and_no_shield():
-    nodes = ast.walk(ast.parse(Path(module.__file__).read_text(encoding="utf-8")))
+    text = "".join(Path(part.__file__).read_text(encoding="utf-8") for part in (module, gravity))
+    nodes = ast.walk(ast.parse(text))
     sources = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    sources -= {"collections", "agents.attack.gravity"}
     assert sources == {"scipy.linalg", "hcwgym.core.checks", "hcwgym.core.jit", "hcwgym.game"}

@@ -2,13 +2,14 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agents.attack import Findings, attack, flight
+from agents.attack import Findings, attack
 from agents.attack.games import sampled_games, shield_variants
 from agents.attack.plans import AGENTS, ERRORS, PUSHES, STARTS, Population
 from agents.attack.referee import Referee
@@ -38,7 +39,7 @@ def plans_of(start, count=200, seed=0):
 def test_no_entry_in_sampled_games_with_the_check_alone(dimensions, dynamics, noisy):
     pinned = {"dimensions": dimensions, "dynamics": dynamics, "margin": 0}
     attacked = 0
-    for game in itertools.islice(sampled_games(1, noisy, pinned), 5):
+    for game in itertools.islice(sampled_games(1, noisy, pinned, ["strong"]), 5):
         try:
             found = attack(Scenario().updated(game), 20_000, blind=dimensions == 2)
         except ValueError:  # a game that the shield refuses
@@ -47,6 +48,18 @@ def test_no_entry_in_sampled_games_with_the_check_alone(dimensions, dynamics, no
         assert not found.failed
         assert found.least_clearance < 0.01 * game["keep_out"]
     assert attacked >= 3
+
+
+@pytest.mark.parametrize(
+    ("families", "dimensions"),
+    [(["weak"], 2), (["delay"], 2), (["neighbours"], 2), (["weak", "delay", "thrust_error"], 3)],
+)
+def test_no_entry_in_the_other_families_with_the_check_alone(families, dimensions):
+    pinned = {"dimensions": dimensions, "margin": 0}
+    for game in itertools.islice(sampled_games(2, dimensions == 3, pinned, families), 2):
+        found = attack(Scenario().updated(game), 20_000, blind=dimensions == 2)
+        assert not found.failed
+        assert found.least_clearance < 0.01 * game["keep_out"]
 
 
 def test_the_seed_decides_the_result():
@@ -66,6 +79,20 @@ def test_boundary_starts_are_certified_and_a_moment_later_are_not(start):
     assert shield.is_certified(referee.states).mean() < 0.02
 
 
+@pytest.mark.parametrize("neighbours", [1, 15])
+@pytest.mark.parametrize("start", ["boundary", "gap"])
+def test_starts_among_neighbours_lie_on_the_boundary_too(start, neighbours):
+    game = Game(dimensions=3, neighbours=neighbours, neighbour_disturbance=0.01)
+    shield, referee = Shield(game), Referee(replace(game, dt=1e-3))
+    starts = certified_starts(shield, plans_of(start, 60))
+    starts = starts[~np.isnan(starts[:, 0])]
+    assert len(starts) > 40
+    assert shield.is_certified(starts).all()
+    referee.start(starts)
+    referee.step(np.zeros((len(starts), 3)), np.zeros((len(starts), 1, 3 + 3 * neighbours)))
+    assert shield.is_certified(referee.states).mean() < (0.1 if start == "boundary" else 0.7)
+
+
 def test_fast_and_far_starts_are_off_the_grid_and_surface_starts_skim():
     shield = Shield()
     fast, far, surface = (certified_starts(shield, plans_of(s)) for s in ("fast", "far", "surface"))
@@ -73,6 +100,7 @@ def test_fast_and_far_starts_are_off_the_grid_and_surface_starts_skim():
     assert np.linalg.norm(fast[:, 2:], axis=1).max() > 100
     assert shield.grid.contains(fast).mean() < 0.15
     assert len(far) > 150
+    assert np.mean(np.linalg.norm(far[:, :2], axis=1) > 20e3) > 0.4
     assert not shield.grid.contains(far).any()
     assert np.median(np.linalg.norm(surface[:, :2], axis=1)) < 201
 
@@ -84,7 +112,7 @@ def test_every_script_keeps_to_its_bounds_and_uses_them(seed, dimensions, size):
     rng, scripts = np.random.default_rng(seed), Scripts(game, plans_of("far", seed=seed))
     states = rng.normal(0, size, (200, 2 * dimensions))
     controls = scripts.proposals(seed % 99, states)
-    pushes = scripts.disturbances(seed % 99, states, controls, rng.random(200) < 0.5)
+    pushes, _ = scripts.pushes(seed % 99, states, controls, rng.random(200) < 0.5)
     assert np.abs(controls).max() == pytest.approx(0.1)
     assert np.abs(pushes).max() == 0.05
     assert (np.ptp(pushes, axis=1) == 0.1).any()  # some change within the step
@@ -131,20 +159,21 @@ def test_the_first_round_holds_every_script():
     [("certified", False, "lapse"), ("unexpected", True, "false_alarm")],
 )
 def test_a_false_report_is_a_failure_of_its_own(monkeypatch, field, value, fault):
-    class Lying(Supervisor):
-        def filter(self, estimates, controls):
-            super().filter(estimates, controls)
-            self.verdicts[field] = value
+    honest = Supervisor.filter
 
-    monkeypatch.setattr(flight, "Supervisor", Lying)
+    def lying(self, estimates, controls):
+        honest(self, estimates, controls)
+        self.verdicts[field] = value
+
+    monkeypatch.setattr(Supervisor, "filter", lying)
     found = attack(steps=1)
     assert (found.failed, found.entries, found.case.fault) == (True, 0, fault)
     assert found.case.replay().failed
 
 
 def test_steps_beyond_the_range_are_counted_apart():
-    game = Game(max_thrust=0.01, max_disturbance=0.005, dimensions=3)  # a range of a few km
-    found = attack(Scenario(game=game), 1)
+    game = Game(max_thrust=0.01, max_disturbance=0.005, dimensions=3)
+    found = attack(Scenario(game=game, dynamics="nonlinear"), 1)  # a range of a few km
     assert found.uncertified_steps > 0
     assert found.steps + found.uncertified_steps == found.episodes * 320
     assert not found.failed
@@ -159,14 +188,34 @@ def test_findings_add_up():
 
 
 def test_sampled_games_reach_the_ends_of_their_ranges():
-    games = list(itertools.islice(sampled_games(0, False, {}), 100))
+    games = list(itertools.islice(sampled_games(0, False, {}, ["strong"]), 100))
     for name, ends in {"dt": (0.5, 20), "keep_out": (10, 1000), "max_thrust": (0.002, 0.5)}.items():
         assert (min(game[name] for game in games), max(game[name] for game in games)) == ends
     assert any(math.isclose(g["max_disturbance"], 0.8 * g["max_thrust"]) for g in games)
     assert {7.292e-5, 1.157e-3} <= {game["mean_motion"] for game in games}
-    for plain, noisy in zip(games, sampled_games(0, True, {"dimensions": 3}), strict=False):
+    for plain, noisy in zip(
+        games, sampled_games(0, True, {"dimensions": 3}, ["strong"]), strict=False
+    ):
         assert plain.items() < noisy.items()
         assert noisy["position_error"] > 0
+
+
+def test_each_family_has_what_its_name_says_and_the_default_mixes_them():
+    def column(name, *families, **pinned):
+        games = itertools.islice(sampled_games(0, False, pinned, families), 100)
+        return np.array([game.get(name, 0) for game in games])
+
+    assert (column("max_thrust", "weak").min(), column("dt", "weak").max()) == (1e-4, 200)
+    assert (column("neighbours", "neighbours").min(), column("neighbours").max()) == (1, 15)
+    for name in ("max_disturbance", "neighbour_disturbance"):
+        shares = column(name, "neighbours") / column("max_thrust", "neighbours")
+        assert (shares.min(), shares.max()) == pytest.approx((0, 0.5), abs=0.005)
+    for name in ("delay", "thrust_error", "neighbours"):
+        assert column(name, name, "weak").all()
+        assert not column(name, "weak").any()
+        assert 0.2 < np.mean(column(name) > 0) < 0.5
+    assert set(column("delay", "delay", delay=9)) == {9}
+    assert column("neighbour_disturbance", "strong", neighbours=3).any()
 
 
 def test_a_pinned_setting_is_neither_sampled_nor_varied():

@@ -1,15 +1,17 @@
 """The search finds entries for shields that are broken on purpose, and for no others."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from agents.attack import attack, flight
+from agents.attack import attack, search
+from agents.attack.plans import STARTS
 from agents.scenario import Scenario
 from hcwgym import Game
+from hcwgym.game import time_scale
 from shields import Grid, Shield, ValueGrid
-from shields.control.supervisor import Supervisor
 
 STEPS = 100_000
 
@@ -61,22 +63,15 @@ def test_no_allowance_between_samples():
     assert case.replay(check_alone(game)).entries == 0
 
 
-def test_no_look_ahead(monkeypatch):
+def test_no_look_ahead():
+    class Late(Shield):
+        def filter(self, state, control):
+            return control if self.is_certified(state) else super().filter(state, control)
+
     game = Game()
-    shield = check_alone(game)
-
-    class Late(Supervisor):
-        def filter(self, estimates, controls):
-            wanted, passed = controls.copy(), shield.is_certified(estimates)
-            super().filter(estimates, controls)
-            controls[passed] = wanted[passed]
-            self.verdicts["intervened"][passed] = False
-            self.reset(passed)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(flight, "Supervisor", Late)
-        case = assert_entered(game, shield).case
-    assert not case.replay(shield).failed
+    with warnings.catch_warnings(action="ignore"):  # the shield knows that it is too late
+        case = assert_entered(game, Late(margin=0, grid=filled(game, 1e30))).case
+    assert not case.replay(check_alone(game)).failed
 
 
 @pytest.mark.parametrize("name", ["position_error", "velocity_error"])
@@ -89,6 +84,42 @@ def test_an_understated_navigation_error(name):
 def test_no_allowance_for_real_gravity(dynamics):
     game = Game(keep_out=10_000, dt=20)
     assert_entered(game, check_alone(game), dynamics)
+
+
+@pytest.mark.parametrize(
+    "game", [Game(delay=2), Game.preset("electric", delay=1)], ids=["strong", "weak"]
+)
+def test_one_step_of_delay_ignored(game):
+    assert_entered(game, check_alone(replace(game, delay=game.delay - 1)))
+
+
+@pytest.mark.parametrize("game", [Game(), Game.preset("electric")], ids=["strong", "weak"])
+def test_half_the_thrust_error_ignored(game):
+    assert_entered(replace(game, thrust_error=0.1), check_alone(replace(game, thrust_error=0.05)))
+
+
+def test_no_final_bound():
+    """The check walks along an escape for a time scale, and takes the rest on trust."""
+    game = Game.preset("electric")
+    shield = check_alone(game)
+    tables = shield._tables
+    walked = np.searchsorted(tables.tubes["time"][0], time_scale(game))
+    tables.tubes, tables.proof = np.ascontiguousarray(tables.tubes[:, :walked]), tables.proof.copy()
+    tables.proof["horizon"] = tables.rules["proof"]["horizon"] = np.inf
+    assert_entered(game, shield)
+
+
+def test_an_understated_bound_of_the_neighbours():
+    game = Game(neighbours=3, neighbour_disturbance=0.02)
+    assert_entered(game, check_alone(replace(game, neighbour_disturbance=0.019)))
+
+
+def test_one_shield_for_each_object():
+    game = Game(neighbours=2, neighbour_disturbance=0.05)
+    found = attack(Scenario(game=game, filter="pairwise", shield=None), STEPS)
+    assert found.entries > 0
+    assert found.case.replay().entries == 1
+    assert not found.case.replay(Shield(game)).failed  # with the one shield behind it
 
 
 _RNG = np.random.default_rng(0)
@@ -112,7 +143,8 @@ def test_a_wrong_grid_never_costs_safety(name, correction):
 
 
 @pytest.mark.parametrize("name", ["negative", "nan", "random"])
-def test_a_wrong_grid_costs_freedom(name):
+def test_a_wrong_grid_costs_freedom(name, monkeypatch):
+    monkeypatch.setattr(search, "kinds", lambda game: [STARTS.index("boundary")])  # on the grid
     wrong = attack(steps=STEPS, shield=Shield(grid=filled(Game(), WRONG[name])))
     right = attack(steps=STEPS)
     assert wrong.interventions / wrong.steps > 1.3 * right.interventions / right.steps
