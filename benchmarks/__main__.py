@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-NAMES = ("rates", "startup", "solver", "training", "shield", "extensions", "evasion")
+NAMES = ("rates", "startup", "solver", "training", "shield", "extensions", "evasion", "neighbours")
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ caller. With kernels nested a dozen deep, that is most of the wait on a new mach
 
 import functools
 import gc
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -41,10 +42,19 @@ class _Unfinished(_Whole):
         self._final_module = binding.parse_assembly(str(stub))
 
 
+@functools.cache
+def _explain_the_wait() -> None:
+    logging.getLogger("hcwgym").warning(
+        "hcwgym is compiling its kernels for this machine, which takes up to a minute. They are "
+        "cached, so later runs start at once."
+    )
+
+
 class _AsWhole(compiler.Compiler):
     kind = _Whole
 
     def __init__(self, typing: Any, target: Any, library: None, *more: Any) -> None:
+        _explain_the_wait()
         own = self.kind(target.codegen(), "kernel")
         own.enable_object_caching()
         super().__init__(typing, target, own, *more)

@@ -19,6 +19,8 @@ from shields.reach.values import VERSION, ValueGrid
 
 SCHEME = 3  # raise it with any change to the solver that changes its values
 MAX_BYTES = 2_000_000_000  # of grids in the cache folder; the oldest go first
+# The default game's grid comes with the package, as the file that the cache would hold.
+SHIPPED = Path(__file__).with_name("shipped")
 _PHYSICS = ("mean_motion", "max_thrust", "max_disturbance", "keep_out")
 # A grid that has left the memo, and that a shield still holds, is not loaded a second time.
 _alive: weakref.WeakValueDictionary[Path, ValueGrid] = weakref.WeakValueDictionary()
@@ -27,7 +29,7 @@ _alive: weakref.WeakValueDictionary[Path, ValueGrid] = weakref.WeakValueDictiona
 def cached(game: Game, kind: str) -> ValueGrid:
     """The value grid of `kind`, "corners" or "escapes", on the game's default grid and horizon.
 
-    Games that differ only in `dt`, `dimensions` or navigation error share one.
+    Games with the same mean motion, thrust, push and keep-out share one.
     """
     game = as_game(game)
     kind = checks.choice("kind of cached grid", kind, ("corners", "escapes"))
@@ -63,7 +65,7 @@ def folder() -> Path:
 @functools.lru_cache(maxsize=8)
 def _memo(game: Game, kind: str, directory: Path) -> ValueGrid:
     path = directory / f"{kind}-{_key(game, kind)}.npz"
-    values = _alive.get(path) or _read(path, game, kind)
+    values = _alive.get(path) or _read(SHIPPED / path.name, game, kind) or _read(path, game, kind)
     if values is None:
         with _locked(path):
             values = _read(path, game, kind)  # whoever held the lock may have solved it

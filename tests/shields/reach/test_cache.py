@@ -181,3 +181,11 @@ def test_processes_on_a_cold_cache_solve_once_even_after_a_killed_solver(solves)
     assert len({lines[-2] for lines in outputs}) == 1
     (warm,) = started(1, pause=0)
     assert warm.communicate(timeout=300)[0].splitlines() == [outputs[0][-2], "[]"]
+
+
+def test_the_shipped_grid_is_the_one_that_a_solve_gives(tmp_path, monkeypatch):
+    """After a change to the solver, copy the default game's file from the cache to `SHIPPED`."""
+    monkeypatch.setenv("HCWGYM_CACHE_DIR", str(tmp_path))
+    shipped = cache.cached(Game(), "corners")
+    assert not list(tmp_path.iterdir())
+    np.testing.assert_allclose(shipped.values, solve(Game(), kind="corners").values, atol=0.05)
