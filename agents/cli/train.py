@@ -148,7 +148,7 @@ def train(
 def _folder(scenario: "Scenario", recipe: "Recipe", against: str | None) -> Path:
     task, method, guard = (
         str(name).rpartition(":")[2].rpartition("/")[2]
-        for name in (scenario.task, recipe.learner, getattr(scenario, "filter", None) or "")
+        for name in (scenario.task, recipe.learner, scenario.filter or "")
     )
     parts = [task, method, "player2" * (against is not None)]
     parts += ["mix" * bool(recipe.adversaries or recipe.rounds), guard]

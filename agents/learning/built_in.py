@@ -34,12 +34,12 @@ def learn(training: Training, log: Logger) -> Learned:
 
 
 def _train_rival(training: Training, model: Any) -> None:
-    """Train a new Player 2 with PPO against Player 1 as it is, for as long as Player 1's turn."""
+    """Train a new Player 2 with PPO against Player 1 as it is, for half of Player 1's turn."""
     recipe = training.recipe
     if training.folder is not None:  # the next checkpoint is a whole turn away
         training.keep(_learned(training, model), interrupted=True)
     seed = (recipe.seed + 1_000_003 * (len(training.rivals) + 1)) % MAX_SEED
-    own = Recipe("ppo", recipe.steps // (recipe.rounds + 1), seed)
+    own = Recipe("ppo", recipe.steps // (2 * recipe.rounds + 2), seed)
     frozen = learners.network(model, recipe, player=1)
     inner = Training(training.scenario, own, frozen, None, training.stop)
     rival = learn(inner, Logger(None, [])).policy

@@ -60,9 +60,7 @@ class Training:
                 replace(scenario, adversary="none"),
                 Relay(),
             )
-            if scenario.shield is not None:  # penalties are Player 1's lesson, and no harm
-                penalties = [name for name in vars(scenario.shield) if name.endswith("penalty")]
-                scenario = scenario.updated(dict.fromkeys(penalties, 0.0))
+            scenario = scenario.unpenalised()  # penalties are Player 1's lesson, and no harm
             self.recorder = Recorder(replace(scenario, adversary=relay), recipe.envs, recipe.steps)
             self.envs = SecondPlayer(self.recorder, policy, relay, scenario.game)
         self._start = self._saved = time.perf_counter()

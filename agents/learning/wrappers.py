@@ -83,7 +83,7 @@ class Recorder(Layer):
         self._every = round_ * -(-steps // (round_ * _MOST_POINTS))
         self._running = np.zeros((len(_SUMS), count))
         self._ended: list[Floats] = []
-        self._names = _TOTALS + _WHOSE * (getattr(scenario, "filter", None) is not None)
+        self._names = _TOTALS + _WHOSE * (scenario.filter is not None)
         self._totals = np.zeros(len(self._names), np.int64)
         self._skipped = 0  # steps of an earlier process
 

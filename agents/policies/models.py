@@ -1,11 +1,12 @@
 """Fly a Stable-Baselines3 model as its own loop would: through its wrappers, with its memory."""
 
 import inspect
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from agents.policies import actors, stages
@@ -53,21 +54,24 @@ def actor(name: str, model: Model, sizes: tuple[int, int]) -> Actor:
     fits = shape is not None and np.prod(shape) == frames * sizes[0]
     fix = " If it stacks frames, give the model with its env, or train it in `hcwgym train`."
     stacked = shape is not None and not fits and np.prod(shape) % sizes[0] == 0
-    refuse_spaces(name, (sizes[:1] if fits else shape, space.shape), sizes, fix * bool(stacked))
+    on_off = space == Discrete(3 ** sizes[1])  # the actions of shields.MaskWrapper
+    found = sizes[:1] if fits else shape, sizes[1:] if on_off else space.shape
+    refuse_spaces(name, found, sizes, fix * bool(stacked))
     limit = 1 / model.action_scale
-    if not (isinstance(space, Box) and np.allclose([-space.low, space.high], limit)):
+    if not (on_off or (isinstance(space, Box) and np.allclose([-space.low, space.high], limit))):
         raise ValueError(
             f"The spaces of the policy {name} do not fit the task: its actions are {space}, "
             "and the task's run from -1 to 1. Give a function that converts them."
         )
-    flown = _Predicting(replace(model, traces={}))
+    flown = _Predicting(name, replace(model, traces={}), sizes[1])
     return flown if model.action_repeat == 1 else actors.Held(flown, model.action_repeat)
 
 
 class _Predicting(Actor):
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._recurrent = "episode_start" in inspect.signature(model.predictor.predict).parameters
+    def __init__(self, name: str, model: Model, axes: int) -> None:
+        self._name, self._model, self._axes = name, model, axes
+        takes = inspect.signature(model.predictor.predict).parameters
+        self._recurrent, self.masked = "episode_start" in takes, "action_masks" in takes
 
     def start(self, count: int) -> None:
         self._pipeline, self._state = Pipeline(self._model.stages or [], count), None
@@ -78,10 +82,19 @@ class _Predicting(Actor):
     def __call__(
         self, observations: Observations, info: Info, rng: np.random.Generator
     ) -> ArrayLike:
-        predictor = self._model.predictor
-        memory = (
-            {"state": self._state, "episode_start": self._pipeline.fresh} if self._recurrent else {}
-        )
+        predictor, more = self._model.predictor, dict[str, Any]()
+        if self._recurrent:
+            more = {"state": self._state, "episode_start": self._pipeline.fresh}
+        if self.masked and "action_mask" in info:
+            more["action_masks"] = info["action_mask"]
+        elif self.masked and self._pipeline.fresh.all():
+            warnings.warn(
+                f"{self._name} was trained with a mask, and flies without one here. Under a "
+                'shield, pass the masks as info["action_mask"].',
+                stacklevel=3,
+            )
         seen = self._pipeline(observations).reshape(-1, *predictor.observation_space.shape)
-        actions, self._state = predictor.predict(seen, deterministic=True, **memory)
+        actions, self._state = predictor.predict(seen, deterministic=True, **more)
+        if isinstance(predictor.action_space, Discrete):
+            return np.stack(np.unravel_index(actions, (3,) * self._axes), axis=1) - 1.0
         return actions * self._model.action_scale

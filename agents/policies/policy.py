@@ -13,11 +13,13 @@ Info = Mapping[str, Any]
 Observations = NDArray[np.float32]
 Rows = NDArray[np.int64]
 
-_READ = ("state", "estimate", "queue")  # the keys of `info` that an actor may use
+_READ = ("state", "estimate", "queue", "action_mask")  # the keys of `info` that an actor may use
 
 
 class Actor:
     """One kind of policy. A shallow copy of one, once it is started, has a memory of its own."""
+
+    masked = False
 
     def start(self, count: int) -> None:
         """Make a new memory for each of `count` episodes."""
@@ -36,6 +38,9 @@ class Policy:
     """A callable from one observation, or a batch of them, to actions in [-1, 1].
 
     Each row of a batch is an episode with a memory of its own. Call `reset` when episodes begin.
+
+    Attributes:
+        masked: Whether it wants `MaskWrapper`'s masks, as `info["action_mask"]`.
     """
 
     batched = True
@@ -44,6 +49,7 @@ class Policy:
         self, name: str, actor: Actor, sizes: tuple[int, int], seed: int | None = None
     ) -> None:
         self.name, self._actor, self._sizes = name, actor, sizes
+        self.masked = actor.masked
         self._count: int | None = None
         self.seed(seed)
 

@@ -85,7 +85,7 @@ def of_env(name: str, env: Any) -> list[Stage]:
         own = vars(layer)
         if "obs_rms" in own and own.get("norm_obs", True):
             found.append(Normalise.of(layer))
-        elif "stacked_obs" in own:
+        elif hasattr(own.get("stacked_obs"), "n_stack"):
             found.append(Stack(layer.stacked_obs.n_stack))
         elif isinstance(layer, wrappers.FrameStackObservation) and layer.padding_type in _PADDING:
             found.append(Stack(layer.stack_size, layer.padding_type == "reset"))

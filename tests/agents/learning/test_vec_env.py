@@ -56,3 +56,19 @@ def test_other_envs_are_refused():
         SB3VecEnv(gym.make_vec("hcwgym/Transfer-v0", 2))
     with pytest.raises(TypeError, match="make_vec"):
         SB3VecEnv(gym.make("hcwgym/Transfer-v0"))
+
+
+@pytest.mark.parametrize("mode", ["sync", "vector_entry_point"])
+def test_a_sync_env_works_too_and_settings_reach_single_envs(mode):
+    same_step = {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP}
+    more = {"vector_kwargs": same_step} if mode == "sync" else same_step
+    envs = SB3VecEnv(gym.make_vec("hcwgym/Transfer-v0", 2, mode, max_episode_steps=2, **more))
+    envs.set_attr("adversary", "none", indices=1)
+    assert envs.get_attr("adversary") == ["pursuit", "none"]
+    envs.set_options({"state": [10.0, 0, 0, 0]})
+    envs.reset()
+    for _ in range(2):
+        _, _, dones, infos = envs.step(np.zeros((2, 2), np.float32))
+        assert [info["cost"] for info in infos] == [1, 1]
+    assert dones.all()
+    assert [info["disturbance"].any() for info in infos] == [True, False]

@@ -1,0 +1,128 @@
+"""Tasks' own defaults, mixes of adversaries, filters, and trainings that are very short."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+import hcwgym
+from agents import Scenario, load_policy
+from agents.learning import Recipe, load_adversary, train
+from agents.learning.actions import ActionRepeat
+from agents.learning.multipliers import PID
+from agents.learning.wrappers import Recorder
+
+BARE = Scenario(shield=None, max_episode_steps=20)
+
+
+class Wide(hcwgym.Task):
+    max_episode_steps = 20
+    training = {"steps": 600, "action_scale": 0.1, "action_repeat": 3, "sac": {"width": 8}}  # noqa: RUF012
+
+    def starts(self, game, rng, count):
+        return rng.normal([900, 0, 0, 0], 1, (count, 4))
+
+    def rewards(self, game, states, controls):
+        return np.ones(len(states))
+
+    def observations(self, game, estimates):
+        return np.tile(estimates / 1000, 3)
+
+
+def test_a_task_fills_in_only_what_the_user_left_out():
+    recipe = dataclasses.replace(Recipe(hyperparameters={"action_scale": 1}), seed=3).for_task(Wide)
+    tuned = recipe.hyperparameters
+    assert (recipe.steps, tuned["action_scale"], tuned["action_repeat"]) == (600, 1, 3)
+    assert recipe.for_task(Wide) == recipe == Recipe(**recipe.to_dict())
+    assert Recipe(steps=1_000_000).for_task(Wide).steps == 1_000_000
+    sac = Recipe("sac_lagrangian").for_task(Wide)
+    assert (sac.steps, sac.hyperparameters["width"]) == (150_000, 8)
+
+
+def test_a_released_recipe_is_stored_as_it_was():
+    data = Recipe().for_task("Transfer").to_dict()
+    assert " ".join(data) == "learner steps seed envs cost_penalty cost_limit hyperparameters"
+    assert len(data["hyperparameters"]) == 9
+
+
+def test_a_users_task_trains_and_flies_with_its_scale_and_repeat(tmp_path):
+    run = train(Scenario(Wide, shield=None), Recipe(), tmp_path)
+    assert run.curve[-1]["steps"] == 600
+    seen = np.random.default_rng(0).normal(size=(6, 12))
+    for path in (tmp_path, tmp_path / "model.zip"):
+        policy = load_policy(path, Wide)
+        actions = [policy(each) for each in seen]
+        np.testing.assert_allclose(actions, run.policy(seen[::3]).repeat(3, axis=0), atol=1e-6)
+    rival = train(Scenario(Wide, shield=None), Recipe(steps=100), against=tmp_path)
+    assert rival.policy.observation_size == 4
+
+
+def test_a_repeated_action_sums_its_steps_up_to_the_episodes_end():
+    scenario = BARE.updated(max_episode_steps=5, adversary="none")
+    envs = ActionRepeat(scenario.vector_env(1, autoreset_mode="same_step"), 3)
+    env, start = scenario.env(), {"state": [0.0, 0, 0, 0]}
+    envs.reset(options=start), env.reset(options=start)
+    for steps in (3, 2):
+        _, reward, _, truncated, info = envs.step(np.float32([[0.1, 0]]))
+        flown = [env.step(np.float32([0.1, 0])) for _ in range(steps)]
+        assert reward[0] == pytest.approx(sum(each[1] for each in flown))
+        assert (info["cost"][0], truncated[0]) == (steps, steps == 2)
+    np.testing.assert_array_equal(info["final_obs"][0], flown[-1][0])
+
+
+def test_a_mix_shares_out_the_envs():
+    def learn(envs, steps, seed):
+        pushes.extend(envs.step(np.zeros((6, 2)))[4]["disturbance"][:, 0])
+        return np.sin
+
+    pushes, mix = [], ["none", "pursuit", lambda state, control, rng: [-0.01, 0]]
+    train(BARE, Recipe(learn, envs=6, adversaries=mix))
+    assert pushes == [0, 0, 0.05, 0.05, -0.01, -0.01]
+
+
+def test_both_players_train_in_turn_and_earlier_rivals_stay(cli, tmp_path, monkeypatch):
+    mixes, mix = [], Recorder.mix
+    monkeypatch.setattr(Recorder, "mix", lambda *all_: (mixes.append(all_[1:]), mix(*all_)))
+    flags = "--adversary", "none", "--adversary", "random", "--rounds", 2, "--envs", 20
+    code, out, _ = cli("train", *flags, "--no-shield", "--steps", 3000, "--out", "run", "--json")
+    assert (code, json.loads(out)["recipe"]["adversaries"]) == (0, ["none", "random"])
+    assert [list(map(len, groups)) for groups in mixes] == [[2], [2, 1], [2, 2]]
+    assert load_adversary("run/player2-2.npz")([900, 0, 0, 0], None, None).any()
+
+
+@pytest.mark.filterwarnings("error:.*no weight")
+@pytest.mark.parametrize(("learner", "steps"), [("sac", 120), ("td3", 120), ("ppo", 10)])
+def test_the_shortest_training_changes_weights(learner, steps):
+    assert train(BARE, Recipe(learner, steps)).changed
+
+
+def test_a_training_that_changes_nothing_says_so(cli):
+    flags = "--learner", "sac", "--steps", 100, "--set", "learning_starts=500", "--no-shield"
+    with pytest.warns(UserWarning, match="changed no weight"):
+        train(BARE, Recipe("sac", 100, hyperparameters={"learning_starts": 500}))
+    assert cli("train", *flags).out.startswith("No weight changed")
+
+
+def test_the_pid_multiplier_has_its_three_terms():
+    pid, values = PID(limit=2, kp=1, ki=10, kd=100), []
+    for excess in (0.5, 1.0, -1.0, -1.0, 0.0):
+        pid._spent = pid._episodes = 0
+        pid.count(2 * (1 + excess), 1)
+        values.append(pid.update())
+    assert values == [0.5 + 5, 1 + 15 + 50, -1 + 5, 0, 100]
+
+
+def test_the_curve_says_whose_override_each_was():
+    def stop_sideways(game):
+        return lambda state, control: control * [1, 0]
+
+    scenario = Scenario("Inspect", filter=stop_sideways).updated(penalty=1.0)
+    recorder, ram, counts = Recorder(scenario, 1, 200), load_policy("ram"), np.zeros(3)
+    obs, _ = recorder.reset(seed=0)
+    for _ in range(199):
+        obs, _, _, _, info = recorder.step(ram(obs))
+        counts += [info[f"{who}intervened"][0] for who in ("", "filter_", "shield_")]
+    point = recorder.so_far()[-1]
+    assert counts.all()
+    assert [point[f"total_{who}interventions"] for who in ("", "filter_", "shield_")] == [*counts]

@@ -1,0 +1,109 @@
+import pickle
+import threading
+
+import numpy as np
+import pytest
+
+import hcwgym
+from agents import Scenario, load_policy
+from agents.policies.adversaries import adversary, adversary_name
+
+
+class Counter:
+    """Thrusts a tenth more at each step of an episode."""
+
+    def __init__(self):
+        self.seen = []
+
+    def reset(self):
+        self.seen.clear()
+
+    def __call__(self, observation):
+        self.seen.append(observation)
+        return [len(self.seen) / 10, 0]
+
+    act = __call__
+
+
+class Forgetful:
+    __init__, __call__ = Counter.__init__, Counter.__call__
+
+
+class Batched:
+    batched = True
+
+    def __init__(self):
+        self.counts = np.zeros(3)
+
+    def reset(self, rows):
+        self.counts[rows] = 0
+
+    def __call__(self, observations):
+        self.counts += 1
+        return np.outer(self.counts / 10, [1, 0])
+
+
+@pytest.mark.parametrize(
+    "pilot", [Counter, Counter(), Counter().act, Forgetful, Batched, Batched()]
+)
+def test_each_episode_of_a_batch_has_its_own_memory(pilot):
+    policy = load_policy(pilot)
+
+    def counts(flier=policy):
+        return np.rint(10 * flier(np.zeros((3, 4)))[:, 0]).tolist()
+
+    assert [counts(), counts()] == [[1, 1, 1], [2, 2, 2]]
+    policy.reset([False, True, False])
+    assert counts(policy.fork()) == [1, 1, 1]
+    assert counts() == [3, 1, 3]
+    policy.reset([0])
+    assert counts() == [1, 2, 4]
+    policy.reset()
+    assert counts() == [1, 1, 1]
+
+
+def test_a_memory_that_must_be_shared_gets_a_warning():
+    def act(observation):
+        return [0, 0]
+
+    act.reset, locked = lambda: None, Counter()
+    locked.lock = threading.Lock()
+    with pytest.warns(UserWarning, match="never called"):
+        load_policy(act)
+    with pytest.warns(UserWarning, match="cannot be copied"):
+        load_policy(locked)(np.zeros((2, 4)))
+
+
+class Blind(hcwgym.Task):
+    def starts(self, game, rng, count):
+        return np.tile([900.0, 50, 1, -2], (count, 1))
+
+    def rewards(self, game, states, controls):
+        return np.zeros(len(states))
+
+    def observations(self, game, estimates):
+        return np.zeros((len(estimates), 7))
+
+
+def test_a_law_reads_the_state_from_info_where_the_observation_hides_it():
+    obs, info = Scenario(Blind, shield=None).env().reset(seed=0)
+    pd = load_policy("pd", Blind)
+    assert pd(obs, info) == pytest.approx([-0.1, 0.35])
+    with pytest.raises(ValueError, match=r"policy\(observation, info\)"):
+        pd(obs)
+    with pytest.raises(ValueError, match="ships for"):
+        load_policy("trained", Blind)
+
+
+def test_a_named_function_is_read_again_and_its_errors_are_located(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for thrust in (0.25, 0.75):
+        (tmp_path / "mine.py").write_text(f"act = lambda o: [{thrust}, 0]\ndef bad(o):\n  1 / 0")
+        assert load_policy("mine.py:act")(np.zeros(4))[0] == thrust
+    with pytest.raises(ValueError, match=r"f\(observation\).*ZeroDivisionError.*mine.py, line 3"):
+        load_policy("mine.py:bad")(np.zeros(4))
+    with pytest.raises(ValueError, match=r"after a colon: mine\.py:bad"):
+        load_policy("mine.py")
+    name = adversary_name("mine.py:act")
+    monkeypatch.chdir(tmp_path.parent)
+    assert pickle.loads(pickle.dumps(adversary(name, hcwgym.Game())))(1) == [0.75, 0]

@@ -1,0 +1,212 @@
+"""Models are held against Stable-Baselines3's own evaluation loop, on the same episodes."""
+
+import copy
+import subprocess
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import sb3_contrib
+import stable_baselines3 as sb3
+from sb3_contrib.common.maskable import evaluation as maskable
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
+
+from agents import Scenario, evaluate, load_policy
+from agents.learning import Recipe, SB3VecEnv, load_adversary, train
+from shields import MaskWrapper
+
+pytestmark = pytest.mark.filterwarnings(
+    "error:.*(VecNormalize|not applied)", "ignore:Evaluation environment"
+)
+
+SCENARIO = Scenario(shield=None, max_episode_steps=12)
+_ON = {"n_steps": 8, "batch_size": 8, "learning_rate": 0.03}
+_OFF = {"learning_starts": 16, "batch_size": 8, "buffer_size": 200, "train_freq": 4}
+ALGORITHMS = {
+    "A2C": {"learning_rate": 0.03},
+    "PPO": _ON | {"n_epochs": 1, "use_sde": True},
+    "DDPG": _OFF,
+    "TD3": _OFF,
+    "SAC": _OFF | {"use_sde": True},
+    "TQC": _OFF,
+    "CrossQ": _OFF,
+    "TRPO": _ON,
+    "ARS": {"n_delta": 2, "zero_policy": False},
+    "RecurrentPPO": _ON | {"n_epochs": 1},
+}
+ON_OFF = {"DQN": _OFF, "QRDQN": _OFF, "MaskablePPO": _ON | {"n_epochs": 1}}
+WRAPPERS = {
+    "plain": lambda env: env,
+    "normalised": lambda env: VecNormalize(env, clip_obs=1.5),
+    "stacked": lambda env: VecFrameStack(env, 3),
+    "normalised, then stacked": lambda env: VecFrameStack(VecNormalize(env), 2),
+    "stacked, then normalised": lambda env: VecNormalize(VecFrameStack(env, 2)),
+}
+
+
+def trained(name, env, steps=40):
+    kind = getattr(sb3, name, None) or getattr(sb3_contrib, name)
+    small = {"net_arch": [8]} | ({"lstm_hidden_size": 8} if name == "RecurrentPPO" else {})
+    policy = "MlpLstmPolicy" if name == "RecurrentPPO" else "MlpPolicy"
+    return kind(policy, env, policy_kwargs=small, seed=0, **(ALGORITHMS | ON_OFF)[name]).learn(
+        steps
+    )
+
+
+def own_loop(model, wrap):
+    """The returns of three episodes, through the model's wrappers with their statistics frozen."""
+    env = wrap(DummyVecEnv([SCENARIO.env] * 3))
+    if (statistics := sb3.common.vec_env.unwrap_vec_normalize(env)) is not None:
+        statistics.obs_rms = copy.deepcopy(model.get_vec_normalize_env().obs_rms)
+        statistics.training = statistics.norm_reward = False
+    env.seed(0)
+    return evaluate_policy(model, env, 3, return_episode_rewards=True)[0]
+
+
+def check(policy, expected):
+    np.testing.assert_allclose(evaluate(SCENARIO, policy, 3).returns, expected, rtol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "wrapping"),
+    [
+        *((name, wrapping) for name in ALGORITHMS for wrapping in list(WRAPPERS)[:2]),
+        *(("RecurrentPPO", each) for each in list(WRAPPERS)[2:]),
+        ("SAC", "stacked"),
+        ("SAC", "stacked, then normalised"),
+    ],
+)
+def test_a_model_and_its_file_fly_as_the_librarys_loop_does(name, wrapping, tmp_path):
+    model = trained(name, WRAPPERS[wrapping](DummyVecEnv([SCENARIO.env])))
+    expected = own_loop(model, WRAPPERS[wrapping])
+    assert not np.allclose(expected, evaluate(SCENARIO, "coast", 3).returns, rtol=1e-4)
+    model.save(tmp_path / "model.zip")
+    if "normalised" in wrapping:
+        with pytest.warns(UserWarning, match="VecNormalize"):
+            load_policy(tmp_path / "model.zip")
+        model.get_vec_normalize_env().save(tmp_path / "mine.pkl")
+        check(f"{tmp_path}/model.zip+{tmp_path}/mine.pkl", expected)
+        (tmp_path / "mine.pkl").rename(tmp_path / "vecnormalize.pkl")
+    check(model, expected)
+    check(tmp_path / "model.zip", expected)
+
+
+@pytest.mark.parametrize("steps", [36, 40], ids=["as an episode ends", "within one"])
+def test_anothers_statistics_are_neither_applied_nor_missed(steps, tmp_path):
+    model = trained("TD3", DummyVecEnv([SCENARIO.env]), steps)
+    model.save(tmp_path / "model.zip")
+    load_policy(tmp_path / "model.zip")
+    other = trained("A2C", VecNormalize(DummyVecEnv([SCENARIO.env])))
+    other.env.save(tmp_path / "vecnormalize.pkl")
+    check(tmp_path / "model.zip", own_loop(model, WRAPPERS["plain"]))
+
+
+def test_a_model_that_saw_a_neighbour_is_not_taken_for_a_frame_stack(tmp_path):
+    trained("A2C", SCENARIO.updated(neighbours=1).env()).save(tmp_path / "model.zip")
+    with pytest.raises(ValueError, match="do not fit"):
+        load_policy(tmp_path / "model.zip")
+
+
+def test_gymnasiums_wrappers_are_applied_or_named():
+    def env():
+        normalised = gym.wrappers.NormalizeObservation(SCENARIO.env())
+        return gym.wrappers.FrameStackObservation(normalised, 2)
+
+    def frozen():
+        fresh = env()
+        fresh.env.obs_rms, fresh.env.update_running_mean = used.env.obs_rms, False
+        return fresh
+
+    model = trained("A2C", used := env())
+    check(model, own_loop(model, lambda _: DummyVecEnv([frozen] * 3)))
+
+    class Scaled(VecEnvWrapper):
+        factor = 1
+
+        def reset(self):
+            return self.factor * self.venv.reset()
+
+        def step_wait(self):
+            obs, *rest = self.venv.step_wait()
+            return self.factor * obs, *rest
+
+    model = trained("A2C", scaled := Scaled(DummyVecEnv([SCENARIO.env])))
+    load_policy(model)
+    scaled.factor = 2
+    with pytest.warns(UserWarning, match="under Scaled"):
+        load_policy(model)
+
+
+def test_a_run_folder_opens_elsewhere_with_its_statistics_and_its_own_classes(tmp_path):
+    (tmp_path / "own_nets.py").write_text(
+        "import torch\nclass Bend(torch.nn.Module):\n    def forward(self, x): return x.sin()"
+    )
+    (tmp_path / "mine.py").write_text(
+        "from stable_baselines3 import A2C\n"
+        "from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize\n"
+        "from agents.learning import SB3VecEnv\n"
+        "import own_nets\n"
+        "class Bent(own_nets.Bend): pass\n"
+        "def learn(envs, steps, seed):\n"
+        "    env = VecFrameStack(VecNormalize(SB3VecEnv(envs)), 2)\n"
+        "    own = {'activation_fn': Bent}\n"
+        "    return A2C('MlpPolicy', env, 0.03, policy_kwargs=own, seed=seed).learn(steps)\n"
+    )
+    run = train(SCENARIO, Recipe(f"{tmp_path}/mine.py:learn", 40), tmp_path / "run")
+    expected = own_loop(run.policy, WRAPPERS["normalised, then stacked"])
+    check(run.policy, expected)
+    assert (tmp_path / "run/vecnormalize.pkl").is_file()
+    for name in ("mine.py", "own_nets.py", "run/vecnormalize.pkl"):
+        (tmp_path / name).unlink()
+    check(tmp_path / "run", expected)
+    seen = np.float32([1, 0.5, 0, 0])
+    code = f"import agents; print(agents.load_policy({str(tmp_path / 'run')!r})({seen.tolist()}))"
+    shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert shown.stdout.strip() == str(load_policy(run.policy)(seen)), shown.stderr
+
+
+def test_a_learned_adversary_has_a_memory_for_each_episode(tmp_path):
+    def learn(envs, steps, seed):
+        return trained("RecurrentPPO", VecNormalize(SB3VecEnv(envs)))
+
+    model = train(SCENARIO, Recipe(learn, 40), tmp_path, against="pd").policy
+    with pytest.raises(ValueError, match="trained as Player 2"):
+        load_policy(tmp_path)
+    envs = SCENARIO.updated(adversary=load_adversary(tmp_path)).vector_env(2)
+    obs, _ = envs.reset(seed=0)
+    envs.unwrapped.world.steps[0] = 7  # so that the two end at different steps
+    memory, starts, over = None, np.ones(2, bool), np.zeros(2, bool)
+    for _ in range(20):
+        seen = model.env.normalize_obs(obs)
+        shares, memory = model.predict(seen, memory, starts, deterministic=True)
+        obs, _, _, truncated, info = envs.step(np.zeros((2, 2)))
+        np.testing.assert_allclose(info["disturbance"][~over], 0.05 * shares[~over], atol=1e-7)
+        starts, over = over, truncated
+
+
+def test_statistics_that_do_not_fit_are_refused(tmp_path):
+    model = trained("A2C", DummyVecEnv([SCENARIO.env]), 5)
+    VecNormalize(DummyVecEnv([SCENARIO.updated(dimensions=3).env])).save(tmp_path / "3d.pkl")
+    (tmp_path / "cut.pkl").write_bytes(b"\x80")
+    for name, message in {"3d.pkl": "of 6 numbers", "cut.pkl": "damaged", "no": "no stat"}.items():
+        with pytest.raises(ValueError, match=message):
+            load_policy(model, statistics=tmp_path / name)
+    with pytest.raises(ValueError, match="go with a Stable"):
+        load_policy("pd", statistics=tmp_path / "3d.pkl")
+    with pytest.raises(ValueError, match="holds statistics"):
+        load_policy(tmp_path / "3d.pkl")
+
+
+@pytest.mark.parametrize("name", ["DQN", "QRDQN"])
+def test_a_model_of_on_off_thrusters_flies_as_under_its_wrapper(name, tmp_path):
+    scenario = Scenario("Inspect", max_episode_steps=30)
+    model = trained(name, MaskWrapper(scenario.env()), 24)
+    model.save(tmp_path / "model.zip")
+    envs = DummyVecEnv([lambda: MaskWrapper(scenario.env())] * 3)
+    envs.seed(0)
+    loop = maskable.evaluate_policy if name == "MaskablePPO" else evaluate_policy
+    expected = loop(model, envs, 3, return_episode_rewards=True)[0]
+    for policy in (model, tmp_path / "model.zip"):
+        np.testing.assert_allclose(evaluate(scenario, policy, 3).returns, expected, rtol=2e-6)
