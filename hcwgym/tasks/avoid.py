@@ -27,6 +27,7 @@ LEVER = 5.0  # times the time of a dodge: one unit of leverage
 _FUEL_SHARE, _STRAY_SHARE = 0.9, 0.25  # of the reward, at full thrust and at the area's edge
 _ARRIVALS = np.linspace(0.22, 0.92, 256)  # when conjunctions come, as shares of an episode
 _CREEP = 1 / 3  # of the speed of a dodge: one unit of drift
+_TRIES = 16
 _STRIDE = 12  # steps between the first samples of a prediction
 
 
@@ -73,9 +74,15 @@ class Avoid(CompiledTask):
         """Pick a collision with a Player 1 that coasts, one after another, and run time back."""
         when = (index - abs(uniform(craft))) / task.neighbours
         rewind = task.rewinds[int(when * (len(task.rewinds) - 1))]
-        scatter = in_box(craft, task.dimensions, 0.5 * task.keep_out)
-        velocity = on_sphere(craft, task.dimensions, (3.5 + 1.5 * uniform(craft)) * task.speed)
-        return hcw.advance(rewind, (scatter, velocity), ZERO)
+        for _ in range(_TRIES):
+            scatter = in_box(craft, task.dimensions, 0.5 * task.keep_out)
+            velocity = on_sphere(craft, task.dimensions, (3.5 + 1.5 * uniform(craft)) * task.speed)
+            state = hcw.advance(rewind, (scatter, velocity), ZERO)
+            # Orbits loop, and a loop that also came by earlier would give little warning.
+            before = min(int(-rewind[1] / task.dt) - 2 * _STRIDE, HORIZON)
+            if _rough_pass(task, state, before)[0] > (1.0 + WIDE) * task.keep_out:
+                break
+        return state
 
     @staticmethod
     @inline
@@ -131,13 +138,20 @@ def _nearest(task: Record, state: State, step: int, reach: float) -> tuple[Vecto
 
 
 @inline
-def _closest_pass(task: Record, state: State) -> tuple[float, float, Vector]:
-    """If both coast: the clearance, the share of the horizon until then, and the leverage, s."""
+def _rough_pass(task: Record, state: State, steps: int) -> tuple[float, float]:
+    """About the least distance within so many steps of coasting, and its step."""
     least, when = math.inf, 0.0
-    for step in range(_STRIDE // 2, HORIZON, _STRIDE):
+    for step in range(_STRIDE // 2, steps, _STRIDE):
         miss, time = _nearest(task, state, step, 0.5 * _STRIDE)
         if vec.dot(miss, miss) < least:
             least, when = vec.dot(miss, miss), time
+    return math.sqrt(least), when
+
+
+@inline
+def _closest_pass(task: Record, state: State) -> tuple[float, float, Vector]:
+    """If both coast: the clearance, the share of the horizon until then, and the leverage, s."""
+    when = _rough_pass(task, state, HORIZON)[1]
     for _ in range(2):
         miss, when = _nearest(task, state, int(when + 0.5), 0.5 * _STRIDE)
     distance, flow = vec.norm(miss), task.ahead[int(when + 0.5)]

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from agents import Scenario, evaluate
+from hcwgym.game import PRESETS
+from tests.flight import TASKS
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("task", TASKS)
+def test_the_rammer_enters_unshielded_and_grazes_the_keep_out_under_the_shield(task, preset):
+    scenario = Scenario(task).updated(preset=preset)
+    assert evaluate(scenario.bare(), "ram", 16).entered.mean() > 0.8
+    shielded = evaluate(scenario, "ram", 8)
+    assert not shielded.entered.any()
+    assert not shielded.uncertified_steps.any()
+    assert np.median(shielded.least_separation) < 1.1 * scenario.game.keep_out
+
+
+@pytest.mark.parametrize("preset", [{}, {"preset": "electric"}], ids=str)
+def test_the_rammer_allows_for_delay_and_goes_for_neighbours(preset):
+    scenario = Scenario("StationKeep", shield=None, terminate_on_entry=True).updated(preset)
+    alone = evaluate(scenario.updated(delay=4), "ram", 16)
+    crowded = evaluate(scenario.updated(delay=4, neighbours=8), "ram", 16)
+    assert alone.entered.all()
+    assert crowded.entered.all()
+    assert crowded.steps.mean() < 0.9 * alone.steps.mean()
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_feedback_laws_reach_the_slot_and_classical_is_the_better(preset):
+    scenario = Scenario("Transfer", shield=None).updated(preset=preset, delay=1)
+    pd, classical = (evaluate(scenario, law, 8) for law in ("pd", "classical"))
+    assert pd.success.all()
+    assert classical.success.all()
+    assert classical.returns.mean() > pd.returns.mean()
