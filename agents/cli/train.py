@@ -117,7 +117,7 @@ def train(
             raise ValueError("--resume goes on in its own folder. Leave out --out and --overwrite.")
         out = resume.expanduser()
         scenario, recipe, against = resuming.settings(out, None, None, against)
-        scenario, tuned = scenario.updated(settings), {**recipe.hyperparameters, **tuned}
+        scenario, tuned = scenario.updated(settings), recipe.to_dict()["hyperparameters"] | tuned
         recipe = replace(recipe, **asked, hyperparameters=tuned)
         tensorboard = tensorboard or (out / runs.LOGS).is_dir()
     stopped: BaseException | None = None

@@ -7,7 +7,7 @@ from typing import Any
 
 from hcwgym.core import checks
 
-# Newer than the first release, so a record leaves them out while they have these values.
+# Newer than the first release, so a record leaves them out unless they are set.
 ADDED = {"log_std_init": -0.5, "action_scale": 1.0, "action_repeat": 1}
 _PPO = {
     "width": 32,

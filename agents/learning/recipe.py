@@ -144,14 +144,17 @@ class Recipe:
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, which `Recipe(**data)` reads back.
 
-        Settings that are newer than the first release are left out at their defaults, so that the
-        keys of stored sweeps hold.
+        Settings that are newer than the first release are left out unless they are set, so that
+        the keys of stored sweeps hold.
         """
         data = vars(self) | {"steps": int(self.steps), "envs": int(self.envs)}
         data["learner"] = _named(self.learner)
         data["adversaries"] = [_named(each) for each in self.adversaries]
+        given = getattr(self.hyperparameters, "given", ())
         data["hyperparameters"] = {
-            name: value for name, value in self.hyperparameters.items() if ADDED.get(name) != value
+            name: x
+            for name, x in self.hyperparameters.items()
+            if name in given or name not in ADDED
         }
         return {key: x for key, x in data.items() if x or key not in ("adversaries", "rounds")}
 

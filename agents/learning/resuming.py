@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from agents.learning import runs
+from agents.learning.hyperparameters import ADDED
 from agents.learning.recipe import Recipe
-from agents.policies import files
+from agents.policies import files, load_policy
+from agents.policies.models import Model
 from agents.policies.networks import Network
 from agents.scenario import Scenario
 from agents.settings import blame
@@ -34,15 +36,17 @@ def settings(
         )
 
 
-def record(folder: Path, scenario: Scenario, recipe: Recipe) -> dict[str, Any] | None:
+def record(folder: Path, scenario: Scenario, recipe: Recipe, against: Any) -> dict[str, Any] | None:
     """The record to go on from. None if the training has to start afresh."""
     if not (folder / files.RECORD).is_file():
         return None
     stored = files.read_record(folder)
-    asked = _flat(scenario.to_dict() | recipe.to_dict())
+    named = os.fspath(against) if isinstance(against, str | os.PathLike) else None
+    frozen = named or (None if against is None else stored.get("against") or "a policy")
+    asked = _flat(scenario.to_dict() | recipe.to_dict() | {"against": frozen})
     # A setting that the record lacks is newer than it, and had its default then.
-    usual = _flat(Scenario().to_dict()) | {"adversaries": [], "rounds": 0}
-    had = _flat(stored["scenario"] | stored["recipe"])
+    usual = _flat(Scenario().to_dict()) | ADDED | {"adversaries": [], "rounds": 0}
+    had = _flat(stored["scenario"] | stored["recipe"] | {"against": stored.get("against")})
     free = {"steps", *(["adversary"] if stored.get("against") else [])}
     for name in sorted((asked.keys() | had.keys()) - free):
         then, now = (table.get(name, usual.get(name)) for table in (had, asked))
@@ -64,11 +68,14 @@ def is_finished(stored: dict[str, Any], recipe: Recipe) -> bool:
 def finished(folder: Path, stored: dict[str, Any], scenario: Scenario, recipe: Recipe) -> runs.Run:
     """The run that the folder holds."""
     against = stored.get("against")
+    policy = files.load(folder, 1 if against is None else 2)
+    if isinstance(policy, Model) and against is None:
+        policy = load_policy(folder, scenario.task, scenario.game)
     count = len(list(folder.glob(runs.RIVAL.format("*"))))
     return runs.Run(
         scenario,
         recipe,
-        files.load(folder, 1 if against is None else 2),
+        policy,
         stored["curve"],
         stored["seconds"],
         against,

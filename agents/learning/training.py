@@ -79,7 +79,7 @@ def train(
         scenario, recipe = scenario or Scenario(), recipe or Recipe()
         recipe = recipe.for_task(scenario.task) if against is None else recipe
         _check(scenario, recipe, against)
-        record = resuming.record(folder, scenario, recipe) if folder and resume else None
+        record = resuming.record(folder, scenario, recipe, against) if folder and resume else None
         if folder is not None and record is None:
             runs.check_free(folder, overwrite or resume)
         elif folder is not None and record is not None and resuming.is_finished(record, recipe):

@@ -34,7 +34,7 @@ def learn(training: Training) -> Learned:
         policy = learner(training.envs, recipe.steps - recorder.steps, recipe.seed)
     except KeyboardInterrupt:
         stop.at_once, stop.signal = False, stop.signal or signal.SIGINT
-        if watch.waiting:  # the folder holds more than this process has
+        if watch.waiting or not recorder.steps:  # the folder may hold more than this process
             raise
         if (policy := watch.model) is None:
             warnings.warn(
@@ -65,16 +65,14 @@ class _Watch:
 
     def look(self) -> None:
         training = self._training
-        due = training.checkpoint_is_due()
-        if self.model is None or due:
-            self.model = next(filter(_is_algorithm, _callers(inspect.currentframe())), self.model)
+        self.model = next(filter(_is_algorithm, _callers(inspect.currentframe())), self.model)
         if self.model is not None and self.waiting and training.folder is not None:
             from agents.learning import checkpoints
 
             with training.stop.held():
                 checkpoints.restore(self.model, training.folder)
                 self.waiting = False
-        elif self.model is not None and due:
+        elif self.model is not None and training.checkpoint_is_due():
             training.keep(self.learned(self.model), interrupted=True)
 
     def learned(self, policy: Any) -> Learned:

@@ -62,7 +62,9 @@ class Policy:
         if rows is None:
             self._count = None
         elif self._count is not None and np.size(rows):
-            self._actor.reset(np.atleast_1d(np.arange(self._count)[np.asarray(rows)]))
+            chosen = np.atleast_1d(np.arange(self._count)[np.asarray(rows)])
+            if len(chosen):
+                self._actor.reset(chosen)
 
     def fork(self) -> Self:
         """The same policy with another memory, for another batch."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 from gymnasium import wrappers
-from gymnasium.vector import VectorObservationWrapper
+from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
 from agents.policies.policy import Observations, Rows
 
@@ -89,10 +89,10 @@ def of_env(name: str, env: Any) -> list[Stage]:
             found.append(Stack(layer.stacked_obs.n_stack))
         elif isinstance(layer, wrappers.FrameStackObservation) and layer.padding_type in _PADDING:
             found.append(Stack(layer.stack_size, layer.padding_type == "reset"))
-        elif _alters(layer):
+        elif _alters(layer) or _alters_actions(layer):
             warnings.warn(
-                f"{name} was trained under {type(layer).__name__}, which changes what it sees and "
-                "is not applied here. Give a function that applies it and calls the model.",
+                f"{name} was trained under {type(layer).__name__}, which changes what it sees or "
+                "does, and is not applied here. Give a function that applies it.",
                 stacklevel=2,
             )
     return found[::-1]
@@ -122,3 +122,14 @@ def _alters(layer: Any) -> bool:
     except Exception:  # the user's wrapper can raise anything
         return True
     return not np.array_equal(np.ravel(seen), probe.ravel())
+
+
+def _alters_actions(layer: Any) -> bool:
+    """Whether the wrapper changes actions within [-1, 1]. Another space gets its own check."""
+    if not isinstance(layer, gym.ActionWrapper | VectorActionWrapper):
+        return False
+    if not isinstance(space := layer.action_space, gym.spaces.Box):
+        return False
+    probe = np.linspace(-0.9, 0.7, np.prod(space.shape), dtype=np.float32).reshape(space.shape)
+    act = layer.action if isinstance(layer, gym.ActionWrapper) else layer.actions
+    return not np.allclose(act(probe.copy()), probe)

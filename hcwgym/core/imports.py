@@ -7,6 +7,7 @@ import hashlib
 import importlib
 import importlib.util
 import os
+import struct
 import sys
 import sysconfig
 import threading
@@ -120,16 +121,28 @@ def _refresh(name: str, file: Path | None) -> dict[str, Path]:
             names = [each.rpartition(".")[0], *map(_renamed, _imports(text, package))]
             found = dict(pair for imported in names for pair in _locate(imported))
             needs[each], files = set(found), found | files
+    stale = {each for each, path in files.items() if each not in _known and _is_stale(each, path)}
     for each, path in files.items():
         reached = {each}
         while more := set().union(*(needs[other] for other in reached)) - reached:
             reached |= more
         now = {files[other]: texts[files[other]] for other in reached}
         was, then = _known.get(each, (path, now))
-        if was != path or any(now.get(file) != text for file, text in then.items()):
+        edited = any(now.get(file) != text for file, text in then.items())
+        if was != path or edited or stale & reached:
             _forget(each)
         _known[each] = path, now
     return files
+
+
+def _is_stale(name: str, path: Path) -> bool:
+    """Whether a module that the user imported has been edited since, as its bytecode tells."""
+    cached = getattr(sys.modules.get(name), "__cached__", "")
+    usual = type(getattr(sys.modules.get(name), "__loader__", None)) is SourceFileLoader
+    if sys.dont_write_bytecode or not (usual and cached and os.path.isfile(cached)):
+        return False
+    flags, *then = struct.unpack("<4xIII", Path(cached).read_bytes()[:16].ljust(16))
+    return not flags and then != [int(path.stat().st_mtime) % 2**32, path.stat().st_size]
 
 
 def _forget(name: str) -> None:

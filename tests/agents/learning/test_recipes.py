@@ -34,7 +34,7 @@ def test_a_task_fills_in_only_what_the_user_left_out():
     recipe = dataclasses.replace(Recipe(hyperparameters={"action_scale": 1}), seed=3).for_task(Wide)
     tuned = recipe.hyperparameters
     assert (recipe.steps, tuned["action_scale"], tuned["action_repeat"]) == (600, 1, 3)
-    assert recipe.for_task(Wide) == recipe == Recipe(**recipe.to_dict())
+    assert recipe.for_task(Wide) == recipe == Recipe(**recipe.to_dict()).for_task(Wide)
     assert Recipe(steps=1_000_000).for_task(Wide).steps == 1_000_000
     sac = Recipe("sac_lagrangian").for_task(Wide)
     assert (sac.steps, sac.hyperparameters["width"]) == (150_000, 8)

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import signal
 import zipfile
@@ -100,10 +101,13 @@ def test_ctrl_c_under_a_learner_without_sb3(catches, tmp_path):
             while True:
                 envs.step(np.zeros(envs.action_space.shape))
                 gain += 0.01
-        except KeyboardInterrupt if catches else ():
+        except KeyboardInterrupt:
+            if not catches:
+                raise
             return lambda observation: [gain, envs.num_envs / 8]
 
-    with pytest.raises(Interrupted), pytest.warns(UserWarning) if not catches else np.errstate():
+    warned = contextlib.nullcontext() if catches else pytest.warns(match="Only the curve")
+    with pytest.raises(Interrupted), warned:
         train(SCENARIO, Recipe(learn, 1000, envs=4), tmp_path, progress=at(160, signal.SIGINT))
     assert record(tmp_path)["curve"][-1]["steps"] == 160
     if catches:

@@ -1,8 +1,10 @@
 """Models are held against Stable-Baselines3's own evaluation loop, on the same episodes."""
 
 import copy
+import json
 import subprocess
 import sys
+import types
 
 import gymnasium as gym
 import numpy as np
@@ -122,6 +124,10 @@ def test_gymnasiums_wrappers_are_applied_or_named():
     model = trained("A2C", used := env())
     check(model, own_loop(model, lambda _: DummyVecEnv([frozen] * 3)))
 
+    reverse = gym.wrappers.TransformAction(SCENARIO.env(), np.negative, None)
+    with pytest.warns(UserWarning, match="under TransformAction"):
+        load_policy(sb3.A2C("MlpPolicy", reverse))
+
     class Scaled(VecEnvWrapper):
         factor = 1
 
@@ -165,6 +171,24 @@ def test_a_run_folder_opens_elsewhere_with_its_statistics_and_its_own_classes(tm
     code = f"import agents; print(agents.load_policy({str(tmp_path / 'run')!r})({seen.tolist()}))"
     shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert shown.stdout.strip() == str(load_policy(run.policy)(seen)), shown.stderr
+
+
+def test_a_folder_that_names_its_learners_classes_finds_them_in_that_file(tmp_path):
+    """As the first release wrote it, from a sweep's copy of the file."""
+    text = "import torch\nclass Bend(torch.nn.Tanh): pass\ndef learn(): pass"
+    (tmp_path / "mine.py").write_text(text)
+    old = sys.modules["_hcwgym_user_0123"] = types.ModuleType("_hcwgym_user_0123")
+    exec(text, vars(old))
+    model = sb3.A2C("MlpPolicy", SCENARIO.env(), policy_kwargs={"activation_fn": old.Bend})
+    model.save(tmp_path / "model.zip")
+    del sys.modules[old.__name__]
+    record = {
+        "format": "hcwgym run",
+        "version": 1,
+        "recipe": {"learner": f"{tmp_path}/mine.py:learn"},
+    }
+    (tmp_path / "run.json").write_text(json.dumps(record))
+    check(tmp_path, own_loop(model, WRAPPERS["plain"]))
 
 
 def test_a_learned_adversary_has_a_memory_for_each_episode(tmp_path):

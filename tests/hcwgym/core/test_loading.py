@@ -56,6 +56,17 @@ def test_an_edit_is_read_however_deep_and_nothing_else_is(write, name):
     assert listed == {"kit/__init__.py", "kit/gain.py", "kit/deep.py", "late.py"}
 
 
+def test_an_edit_after_the_users_own_import_is_read(write, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+    monkeypatch.syspath_prepend(tmp_path)
+    write("imported_first.py", "def act(): return 1")
+    write("left_alone.py", "X = 1\ndef act(): return X")
+    __import__("imported_first")
+    __import__("left_alone").X = 2
+    write("imported_first.py", "def act(): return 10")
+    assert (function("imported_first:act")(), function("left_alone:act")()) == (10, 2)
+
+
 def test_libraries_are_not_local(write):
     write("lone.py", "import os, json, numpy.linalg, hcwgym\nfrom agents import cli\nact = abs")
     assert local_modules("lone.py:act") == {}
