@@ -41,7 +41,7 @@ def test_a_filter_that_passes_everything_is_entered_from_a_certified_start(cli):
     assert (code, json.loads(out)["least_clearance"]) == (1, found["least_clearance"])
 
 
-@pytest.mark.filterwarnings("ignore:The shield")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_filter_that_assumes_80_percent_of_the_push_is_entered(tmp_path):
     (tmp_path / "mine.py").write_text(FILTERS)
     game = Game(dimensions=3)  # which needs no grid

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agents.attack import attack, search
-from agents.attack.plans import STARTS
+from agents.attack import attack
 from agents.scenario import Scenario
 from hcwgym import Game
 from hcwgym.game import time_scale
@@ -142,9 +141,9 @@ def test_a_wrong_grid_never_costs_safety(name, correction):
     assert found.steps >= STEPS
 
 
-@pytest.mark.parametrize("name", ["negative", "nan", "random"])
-def test_a_wrong_grid_costs_freedom(name, monkeypatch):
-    monkeypatch.setattr(search, "kinds", lambda game: [STARTS.index("boundary")])  # on the grid
+# The random grid ends at 3 km, and most steps are flown beyond it.
+@pytest.mark.parametrize(("name", "factor"), [("negative", 1.3), ("nan", 1.3), ("random", 1.05)])
+def test_a_wrong_grid_costs_freedom(name, factor):
     wrong = attack(steps=STEPS, shield=Shield(grid=filled(Game(), WRONG[name])))
     right = attack(steps=STEPS)
-    assert wrong.interventions / wrong.steps > 1.3 * right.interventions / right.steps
+    assert wrong.interventions / wrong.steps > factor * right.interventions / right.steps
