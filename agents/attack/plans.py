@@ -104,11 +104,15 @@ class Population:
         self._fitted = True
 
 
+def curved(game: Game) -> bool:
+    """Whether the orbit bends a dodge so much that a straight run at a target would miss."""
+    return game.mean_motion * time_scale(game) > 0.2
+
+
 def rammers(game: Game, count: int, rng: np.random.Generator) -> Plans:
     """Plans that ram from an easy start while every object pursues. They measure the room."""
     plans = Population(STARTS.index("near")).draw(count, rng)
-    curved = game.mean_motion * time_scale(game) > 0.2  # so that a straight run would miss
-    plans["agent"] = AGENTS.index("intercept" if curved else "ram")
+    plans["agent"] = AGENTS.index("intercept" if curved(game) else "ram")
     plans["calm"] = plans["evading"] = PUSHES.index("pursue")
     plans["neighbours"], plans["thrust_error"] = (
         NEIGHBOURS.index("join"),

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import expm
 
-from agents.attack.plans import PARTNERS, STARTS, Plans, spread
+from agents.attack.plans import PARTNERS, STARTS, Plans, curved, spread
 from agents.attack.referee import hcw_generator
 from hcwgym.core.checks import Floats
 from hcwgym.game import Game, time_scale
@@ -94,7 +94,9 @@ def _block(game: Game, reach: float, kind: int, genes: Plans) -> Floats:
         speed *= np.sqrt(distance / nearest)  # as a thrust over that distance would give
         heading = heading - 2 * np.where(outward < 0.8, np.maximum(outward, 0), 0) * place
     elif kind == _NEAR:
-        distance = _spread(genes["distance"], 3.0, 6.0) * radius
+        distance = _spread(genes["distance"], 2.0, 4.0) * radius
+        if curved(game):  # anywhere but along-track, a weak craft at rest is swept away
+            place = np.where(place[:, :1] < 0, -1.0, 1.0) * np.eye(game.dimensions)[0]
     elif kind == _SURFACE:
         distance = np.full(len(genes), 0.999 * radius)
         heading = heading - np.minimum(outward, 0) * place
@@ -103,7 +105,11 @@ def _block(game: Game, reach: float, kind: int, genes: Plans) -> Floats:
         heading = heading - outward * place
     else:  # deep enough that the search cannot settle for starting on the surface
         distance = 0.9 * radius * np.abs(genes["distance"])
-    return np.hstack([place * distance[:, None], heading * speed[:, None]])
+    block = np.hstack([place * distance[:, None], heading * speed[:, None]])
+    if kind == _FAR and curved(game):  # half circle their object, and do not drift away from it
+        circling = genes["place"][:, 0] > 0
+        block[circling, game.dimensions] = -2 * game.mean_motion * block[circling, 1]
+    return block
 
 
 def _unit(genes: Floats) -> Floats:
