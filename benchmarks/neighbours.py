@@ -14,7 +14,7 @@ _STATES, _EPISODES, _SECONDS = 5000, 200, 2000
 
 
 def run(repeats: int) -> Rows:
-    return _shares() + _goals() + _growth(repeats)
+    return _shares() + _goals(15) + _goals(9) + _growth(repeats)
 
 
 def _scattered(game: Game, count: int, rng: np.random.Generator, speed: float) -> np.ndarray:
@@ -38,11 +38,19 @@ def _shares() -> Rows:
     return rows
 
 
-def _goals() -> Rows:
-    """A law that flies straight to goal after goal. They lie among the first neighbour's fellows."""
+def _free_goals(game: Game, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each state, a place within 6 radii on each axis that is 2 radii from every object."""
+    places = states.reshape(len(states), 1 + game.neighbours, 4)[..., :2]
+    draws = rng.uniform(-6, 6, (len(states), 32, 2)) * game.keep_out
+    gaps = np.linalg.norm(draws[:, :, None] - (places[:, :1] - places)[:, None], axis=-1)
+    return draws[np.arange(len(states)), (gaps.min(axis=2) > 2 * game.keep_out).argmax(axis=1)]
+
+
+def _goals(radii: float) -> Rows:
+    """A law that flies straight to goal after goal, each drawn outside every keep-out."""
     game = Game(max_disturbance=0.01, neighbours=8, neighbour_disturbance=0.001)
     starts = _scattered(game, 2 * _EPISODES, np.random.default_rng(0), speed=0.0)
-    starts[..., :2] *= 0.6
+    starts[..., :2] *= radii / 15
     starts[..., 2] = -1.5 * game.mean_motion * starts[..., 1]  # each on a circular orbit
     starts = starts.reshape(len(starts), -1)
     starts = starts[shields.Shield(game).is_certified(starts)][:_EPISODES]
@@ -58,15 +66,17 @@ def _goals() -> Rows:
         )  # fmt: skip
         envs = envs if settings is None else shields.VectorShieldWrapper(envs, **settings)
         info = envs.reset(seed=0, options={"state": starts})[1]
-        goals = np.random.default_rng(1).uniform(-6, 6, (_EPISODES, 100, 2)) * game.keep_out
-        reached, entered = np.zeros(_EPISODES, int), np.zeros(_EPISODES, bool)
+        rng, reached = np.random.default_rng(1), np.zeros(_EPISODES, int)
+        goals, entered = _free_goals(game, info["state"], rng), np.zeros(_EPISODES, bool)
         for _ in range(steps):
-            way = goals[np.arange(_EPISODES), reached] - info["state"][:, :2]
+            there = np.linalg.norm(goals - info["state"][:, :2], axis=1) < 0.5 * game.keep_out
+            reached, goals[there] = reached + there, _free_goals(game, info["state"][there], rng)
+            way = goals - info["state"][:, :2]
             far = np.linalg.norm(way, axis=1, keepdims=True)
-            reached += far[:, 0] < 0.5 * game.keep_out
             wanted = way / far * np.minimum(np.sqrt(2 * game.max_thrust * far), far / 8)
             info = envs.step((wanted - info["state"][:, 2:4]) / (game.dt * game.max_thrust))[4]
             entered |= info["cost"] > 0
+        label = f"{label}, objects within {radii} radii"
         rows.append((label, f"{reached.mean():.2f} goals, {entered.sum()} episodes entered"))
     return rows
 

@@ -55,6 +55,15 @@ def _is_reviewed(rules: Record, memory: Record, track: Floats, scene: Scene) -> 
 
 
 @inline
+def _queue_changed(rules: Record, memory: Record, queue: Floats) -> bool:
+    """Whether the newest queued command is not the shield's own, which its escape counts on."""
+    if not (rules.delay and memory.watching):
+        return False
+    newest = vec.read(queue, rules.delay - 1, 0, rules.dimensions)
+    return not vec.norm1(vec.add(newest, vec.load(memory.issued), -1.0)) < 1e-9 * rules.max_thrust
+
+
+@inline
 def _observe(rules: Record, grids: Grids, memory: Record, track: Floats, scene: Scene) -> bool:
     """Take in a state. True if the last step could not have led to it: its escape is dropped."""
     expected = True
@@ -63,11 +72,6 @@ def _observe(rules: Record, grids: Grids, memory: Record, track: Floats, scene: 
         predicted = vec.load_state(track[target, PREDICTED])
         expected &= monitor.expected(rules.proof, min(target, 1), predicted, state)
         vec.store_state(track[target, SEEN], state)
-    if rules.delay:  # the escape counts on the command that the shield issued
-        last = vec.read(scene[1], rules.delay - 1, 0, rules.dimensions)
-        expected &= (
-            vec.norm1(vec.add(last, vec.load(memory.issued), -1.0)) < 1e-9 * rules.max_thrust
-        )
     memory.value, memory.optimal = clearance.best(rules, grids, scene)
     if expected or not memory.watching:
         return False
@@ -112,6 +116,9 @@ def _decide(
             forget(memory)
         reviewed = _is_reviewed(rules, memory, track, scene)
         verdict.unexpected = not reviewed and _observe(rules, grids, memory, track, scene)
+        if tubes is not None and _queue_changed(rules, memory, scene[1]):
+            forget(memory)
+            verdict.unexpected = True
         outward = tubes is not None and memory.then == OUTWARD
         if outward and not pieces.within(proof, state, proof.outward.outer):
             memory.steps = NO_ESCAPE

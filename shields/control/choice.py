@@ -174,7 +174,7 @@ def choose(
         wanted, source = manoeuvres.recover(rules, state), PD
     # In evade, only the nearest correction lets a thrust through: it is nearest to itself.
     if memory.mode != EVADE or rules.nearest:
-        easy = tubes is None and check.clear_of_any_thrust(rules.proof, state, rules.spare)
+        easy = tubes is None and check.clear_of_any_thrust(rules.proof, state, wanted, rules.spare)
         if easy:
             memory.steps, memory.then = 0, OUTWARD
         if easy or _allowed(craft, tubes, modes, wanted):

@@ -62,11 +62,14 @@ def _has_handed_over(
 
 
 @inline
-def clear_of_any_thrust(proof: Record, state: State, spare: float) -> bool:
+def clear_of_any_thrust(proof: Record, state: State, control: Vector, spare: float) -> bool:
     """Whether the outward law can take over after one step of any thrust, with `spare` metres left.
 
-    `state` must be exact. The range rate falls no faster than the acceleration.
+    `control` is only held to the box. `state` must be exact.
+    The range rate falls no faster than the acceleration.
     """
+    if not pieces.in_box(control, proof.max_thrust):
+        return False
     r, dt = norm(state[0]), proof.dt
     gain = pieces.acceleration(proof.mean_motion, proof.push, state, dt) * dt
     closing = max(-dot(state[0], state[1]) / r, 0.0)

@@ -68,7 +68,7 @@ def _walk(
     proposed, corner_first, corner_last = phases
     origin, radius = _plus(state, corner_last[1]), proof.radius + margin
     end = terminal.time(proof, disturbance, origin, corner_last[2], radius)
-    if not end <= proof.horizon:
+    if not (end <= proof.horizon and corner_last[0] <= proof.horizon):
         return proof.horizon
     distance, speed = terminal.size(origin, margin)
     at, here, stride = 0, state, proof.stride

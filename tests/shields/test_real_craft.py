@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -84,6 +85,16 @@ def test_with_a_delay_filter_remembers_its_own_queue_until_a_reset():
             assert np.linalg.norm(path[:, :2], axis=1).min() > 200
             state = path[-1]
         shield.reset()
+
+
+def test_a_queued_command_that_the_shield_did_not_issue_is_noticed():
+    env = gym.make("hcwgym/ShieldedStationKeep-v0", game={"delay": 2})
+    env.reset(seed=0)
+    assert env.step([0.5, 0])[4]["certified"]
+    env.unwrapped.world.queues[0, -1] = -0.1, 0.1
+    with pytest.warns(UserWarning, match="could not have reached"):
+        assert not env.step([0.5, 0])[4]["certified"]
+    assert env.step([0.5, 0])[4]["certified"]
 
 
 @pytest.mark.parametrize(("thrust", "share"), [(2e-4, 0.1), (2e-4, 0.5), (2e-3, 0.5)])
