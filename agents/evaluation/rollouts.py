@@ -13,6 +13,7 @@ from agents.policies import Policy, load_policy
 from agents.scenario import Scenario
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
+from shields import MaskWrapper
 
 MAX_EPISODES = 1_000_000
 MAX_RECORDED_STEPS = 20_000_000
@@ -175,6 +176,8 @@ def _fly(
     """The first episode of each of `count` envs. An env that ends early flies on, uncounted."""
     envs: Any = scenario.vector_env(count)
     overrides = Overrides(scenario, count)
+    plain_shield = scenario.shield is not None and scenario.filter is None
+    masks = MaskWrapper(envs).action_masks if policy.masked and plain_shield else None
     policy.seed([seed, 1])  # not the stream of the env with this seed
     policy.reset()
     obs, info = envs.reset(seed=seed)
@@ -185,7 +188,8 @@ def _fly(
     sums: dict[str, Any] = {}
     history, times = [], []
     for step in range(scenario.max_episode_steps):
-        actions, before = policy(obs, info), info
+        before = info if masks is None else info | {"action_mask": masks()}
+        actions = policy(obs, before)
         start = time.perf_counter()
         obs, reward, terminated, truncated, info = envs.step(actions)
         times.append(time.perf_counter() - start)

@@ -1,8 +1,10 @@
-"""What runs in a worker's process. Each job has a process to itself, so a crash fails one job."""
+"""What runs in a worker's process. It has one job at a time, so a crash fails only that."""
 
+import json
 import multiprocessing
 import os
 import pickle
+import queue
 import signal
 import subprocess
 import sys
@@ -19,7 +21,7 @@ import cloudpickle
 
 GRACE_SECONDS = 20  # for a training to save its checkpoint, once it is told to stop
 READY = "ready"
-_BOOT = "import pickle, sys; f = open(sys.argv[1], 'rb'); sys.path[:] = pickle.load(f); pickle.load(f)()"  # noqa: E501
+_idle: "queue.SimpleQueue[subprocess.Popen[str]]" = queue.SimpleQueue()
 
 Function = Callable[[Any], Any]
 
@@ -54,27 +56,50 @@ def serve(pipe: Any, function: Function) -> None:
 
 
 def isolated(function: Function, job: Any) -> Any:
-    """`attempt`, in a new process. Dask's workers may start none through `multiprocessing`."""
+    """`attempt`, in a child of a Dask worker, which may start none through `multiprocessing`."""
     with tempfile.TemporaryDirectory(prefix="hcwgym-") as scratch:
-        order, answer = Path(scratch, "order"), Path(scratch, "answer")
-        work = _Once(function, job, answer)
-        order.write_bytes(pickle.dumps(sys.path) + cloudpickle.dumps(work))
-        with subprocess.Popen([sys.executable, "-c", _BOOT, order], stdin=subprocess.PIPE) as child:
-            child.wait()
-        return pickle.loads(answer.read_bytes()) if answer.exists() else died(child.returncode)
+        order, answer, child = Path(scratch, "order"), Path(scratch, "answer"), _child()
+        order.write_bytes(cloudpickle.dumps((function, job)))
+        with suppress(OSError):  # a dead child shows below
+            print(json.dumps(scratch), file=child.stdin, flush=True)
+        while not answer.exists() and child.poll() is None:
+            time.sleep(0.05)
+        if not answer.exists():
+            return died(child.returncode)
+        _idle.put(child)
+        return pickle.loads(answer.read_bytes())
 
 
-class _Once(NamedTuple):
-    function: Function
-    job: Any
-    answer: Path
+def _child() -> "subprocess.Popen[str]":
+    """One that has done a job before, if any is free: importing torch takes seconds."""
+    with suppress(queue.Empty):
+        while True:
+            if (child := _idle.get_nowait()).poll() is None:
+                return child
+    start = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve_orders as f; f()"
+    return subprocess.Popen(
+        [sys.executable, "-c", start, *sys.path], stdin=subprocess.PIPE, text=True
+    )
 
-    def __call__(self) -> None:
-        _prepare(lambda: os.read(0, 1))  # which returns when the parent's end closes
-        with suppress(KeyboardInterrupt):
-            draft = self.answer.with_suffix(".draft")
-            draft.write_bytes(pickle.dumps(attempt(self.function, self.job)))
-            draft.rename(self.answer)
+
+def serve_orders() -> None:
+    """A Dask worker's child: answer the order in each folder that standard input names."""
+    folders: queue.SimpleQueue[Path] = queue.SimpleQueue()
+
+    def listen() -> None:
+        with open(os.dup(0)) as lines:
+            for line in lines:
+                folders.put(Path(json.loads(line)))
+
+    def obey(order: Path) -> Any:
+        function, job = pickle.loads(order.read_bytes())
+        return function(job)
+
+    _prepare(listen)
+    with suppress(KeyboardInterrupt):
+        while folder := folders.get():
+            (folder / "draft").write_bytes(pickle.dumps(attempt(obey, folder / "order")))
+            (folder / "draft").rename(folder / "answer")
 
 
 def _prepare(wait_for_parent: Callable[[], Any]) -> None:

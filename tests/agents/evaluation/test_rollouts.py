@@ -3,6 +3,7 @@ import pytest
 
 from agents import Scenario, evaluate, load_policy
 from agents.evaluation import rollouts
+from shields import MaskWrapper
 
 
 def by_hand(scenario, seed):
@@ -66,3 +67,13 @@ def test_too_much_work_is_refused_with_its_size():
         evaluate(Scenario(), "pd", 1e9)
     with pytest.raises(ValueError, match=r"GiB.*max_episode_steps"):
         evaluate(Scenario(max_episode_steps=10**8), "pd", record=1)
+
+
+def test_a_masked_model_gets_its_masks_and_is_never_overridden():
+    from sb3_contrib import MaskablePPO
+
+    scenario = Scenario("Inspect", max_episode_steps=60)
+    model = MaskablePPO("MlpPolicy", MaskWrapper(scenario.env()), seed=0)
+    assert not evaluate(scenario, model, 16).interventions.any()
+    with pytest.warns(UserWarning, match="mask"):
+        assert evaluate(scenario.unshielded(), model, 16).entered.any()
