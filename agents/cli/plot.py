@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,7 @@ import typer
 from agents.cli.options import check_output, count_option, scenario_for, with_settings
 from agents.cli.solve import numbers, numbers_option
 from hcwgym.core import checks
+from hcwgym.game import Game
 
 _FLIGHT = ("policy", "seed", "state", "shield")
 # The options that each figure reads, beside the game.
@@ -21,8 +23,8 @@ FIGURES = {
     "capture3d": ("vy",),
     "slices": ("velocity",),
     "growth": ("velocity", "horizons"),
-    "encounter": _FLIGHT,
-    "animation": (*_FLIGHT, "frames"),
+    "encounter": (*_FLIGHT, "charts"),
+    "animation": (*_FLIGHT, "charts", "frames"),
     "trajectory": _FLIGHT,
 }
 _OF_SETS = ("capture", "capture3d", "slices", "growth")
@@ -73,11 +75,15 @@ def plot(
         bool | None, typer.Option(help="Default: yes.", rich_help_panel=_FLIGHTS)
     ] = None,
     frames: Annotated[int | None, count_option("Default: 120.", rich_help_panel=_FLIGHTS)] = None,
+    charts: Annotated[
+        bool | None,
+        typer.Option(help="--no-charts draws the map alone.", rich_help_panel=_FLIGHTS),
+    ] = None,
 ) -> None:
     """Draw the paper's figures, a solved set, or one encounter.
 
-    With no --policy, an encounter is the paper's cycle: a coasting agent, for 2,000 s or more.
-    The defaults are then --task Conjunction --recovery pd --adversary-budget 5.
+    With no --policy the agent coasts. On the four easy tasks that is the paper's cycle, for
+    2,000 s or more, with the defaults --task Conjunction --recovery pd --adversary-budget 5.
     """
     from agents.scenario import Scenario
     from shields import plots
@@ -94,10 +100,12 @@ def plot(
     if name == "encounter" and out is not None and out.suffix.lower() == ".gif":
         name = "animation"
     options = {"velocity": velocity, "horizons": horizons, "vx": vx, "vy": vy, "frames": frames}
-    options |= {"policy": policy, "seed": seed, "state": state, "shield": shield}
+    options |= {"policy": policy, "seed": seed, "state": state, "shield": shield, "charts": charts}
     if shield is not None:
         settings["shield"] = shield
     _refuse_unused(name, file, options)
+    if "policy" not in FIGURES[name]:
+        _warn_of_unused(name, settings)
     formats = (".gif",) if name == "animation" else style.FORMATS
     out = check_output(out or Path(name + formats[0]), *formats)
     scenario = Scenario().updated(settings)
@@ -111,10 +119,11 @@ def plot(
         plots.save(_draw_set(name, _open(name, file, scenario, settings), options, title), out)
     else:
         flight = _fly(settings, policy, seed or 0, state)
+        looks = {key: options[key] for key in ("charts", "frames") if options[key] is not None}
         if name == "animation":
-            plots.animate(flight, out, title=title, **{} if frames is None else {"frames": frames})
+            plots.animate(flight, out, title=title, **looks)
         else:
-            plots.save(getattr(plots, name)(flight, title=title), out)
+            plots.save(getattr(plots, name)(flight, title=title, **looks), out)
     print(f"Wrote {out}.")
 
 
@@ -128,6 +137,17 @@ def _refuse_unused(name: str, file: Path | None, options: dict[str, Any]) -> Non
             raise ValueError(f"--{option} is for {' and '.join(users)}, not for {name}.")
 
 
+def _warn_of_unused(name: str, settings: dict[str, Any]) -> None:
+    """For a figure that flies nothing. A settings file may well describe a whole scenario."""
+    read = {*vars(Game()), "game", "preset", "task", "shield"}
+    read |= {"grid", "evasion", "recovery_box"} if name in _OF_SETS else set()
+    if unused := sorted(settings.keys() - read):
+        warnings.warn(
+            f"{name} flies nothing, so it leaves out {', '.join(unused)}. Plot encounter for that.",
+            stacklevel=2,
+        )
+
+
 def _holds_capture_set(file: Path) -> bool:
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(file) as archive:
         return "times.npy" in archive.namelist()
@@ -135,7 +155,7 @@ def _holds_capture_set(file: Path) -> bool:
 
 
 def _open(name: str, file: Path | None, scenario: Any, settings: dict[str, Any]) -> Any:
-    from agents.scenario import ShieldSettings
+    from agents.scenario import Scenario, ShieldSettings
     from shields import CaptureSet, Shield, ValueGrid
     from shields.reach.cache import cached
 
@@ -145,8 +165,12 @@ def _open(name: str, file: Path | None, scenario: Any, settings: dict[str, Any])
         return CaptureSet(game, shield.recovery_box)
     if file is None and shield.grid is None:
         kind = "escapes" if shield.evasion == "pd" else "corners"
-        if (name, kind, game.dimensions) == ("slices", "corners", 3):
-            return Shield(game)  # its value uses the third axis, which no grid does
+        if (name, kind) == ("slices", "corners"):
+            own = Shield(
+                game
+            )  # it knows of the third axis, delay and thrust error, as no grid does
+            if own.value_source != "grid" or game.delay or game.thrust_error:
+                return own
         return dataclasses.replace(cached(game, kind), game=game)
     file = (file or Path(str(shield.grid))).expanduser()
     loaded = (CaptureSet if _holds_capture_set(file) else ValueGrid).load(file)
@@ -154,10 +178,11 @@ def _open(name: str, file: Path | None, scenario: Any, settings: dict[str, Any])
         held = "a value grid" if wants_capture else "a capture set"
         fitting = "slices or growth" if wants_capture else "capture or capture3d"
         raise ValueError(f"{file} holds {held}, which {name} cannot draw. Plot {fitting}.")
+    asked = vars(Scenario(game=loaded.game).updated(settings).game)
     for key, value in vars(loaded.game).items():
-        if settings.get(key, value) != value:
+        if asked[key] != value:
             raise ValueError(
-                f"{file} was solved with {key}={value:g}, not {settings[key]:g}. "
+                f"{file} was solved with {key}={value:g}, not {asked[key]:g}. "
                 "Leave that setting out, or solve the set again."
             )
     return loaded
@@ -189,12 +214,15 @@ def _draw_set(name: str, solved: Any, options: dict[str, Any], title: str | None
 def _fly(settings: dict[str, Any], policy: str | None, seed: int, state: Any) -> Any:
     from agents.policies import load_policy
     from agents.scenario import Scenario
+    from hcwgym import tasks
+    from hcwgym.tasks.goal import GoalTask
     from shields import plots
 
-    if policy is None:
+    if policy is None and isinstance(tasks.resolve((_CYCLE | settings)["task"]), GoalTask):
         steps = min(max(round(_CYCLE_SECONDS / Scenario().updated(settings).game.dt), 400), 20_000)
         recovery = {"recovery": "pd"} if settings.get("shield", True) else {}
-        settings = _CYCLE | {"max_episode_steps": steps} | recovery | settings
+        cycle = {"task": _CYCLE["task"]} if settings.get("adversary") == "none" else _CYCLE
+        settings = cycle | {"max_episode_steps": steps} | recovery | settings
     scenario, seed = scenario_for(policy, settings), checks.count("seed", seed, least=0)
     agent = load_policy(policy or "coast", scenario.task, scenario.game, seed=seed)
     with scenario.env() as env:

@@ -4,6 +4,7 @@ import dataclasses
 import re
 import shlex
 import time
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -101,6 +102,13 @@ def solve(
     nodes, seconds = "×".join(map(str, grid.shape)), time.perf_counter() - began
     print(f"Solved {kind} over {result.horizon:,.0f} s on {nodes} nodes in {seconds:.1f} s.")
     print(summary)
+    for name in ("delay", "thrust_error", "neighbours"):
+        if getattr(game, name):
+            warnings.warn(
+                f"A solved set leaves out {name}. `hcwgym plot slices` with no file draws the "
+                "shield's own value, which allows for delay and thrust error.",
+                stacklevel=2,
+            )
     print(f"Wrote {out}. To draw it: hcwgym plot {shlex.quote(str(out))}")
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from hcwgym.core.checks import Floats
 from shields.plots import style
-from shields.plots.pieces import draw_box, draw_keep_out, listed, on_grid, sample_slice
+from shields.plots.pieces import draw_box, draw_keep_out, left_out, listed, on_grid, sample_slice
 from shields.reach.capture import sets, tube
 from shields.reach.capture.sets import CaptureSet
 
@@ -110,6 +110,7 @@ def _layout(
         else "Player 2 coasting",
         *["never crossing the keep-out"] * captured.avoid,
         *["cut at z = vz = 0"] * (game.dimensions == 3),
+        *[f"no {left_out(game)}"] * bool(left_out(game)),
     ]
     columns = min(len(speeds), 3)
     size = max(4.0 * columns + 1, 7.5), 3.5 * math.ceil(len(speeds) / columns) + 1.2

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,19 @@ from PIL import Image
 
 from hcwgym.core import checks
 from hcwgym.core.files import atomic_write
-from shields.plots import style
-from shields.plots.flights import Flight
-from shields.plots.pieces import draw_arrow, draw_keep_out
-from shields.plots.style import AMBER, BLUE, GREY, INK, MODE_COLOURS, PINK
+from hcwgym.envs.scene import follows_neighbours
+from shields.plots import maps, style
+from shields.plots.flights import Flight, distances, places
+from shields.plots.pieces import draw_arrow
+from shields.plots.style import GREY, INK, PINK
 
 MAX_FRAMES = 1000
 _FRAME_DPI, _FRAME_MS = 80, 80
 
 
-def encounter(flight: Flight, *, title: str | None = None) -> Figure:
-    """The path coloured by mode, beside the value and both players' thrust over time."""
-    return _compose(flight, title)[0]
+def encounter(flight: Flight, *, title: str | None = None, charts: bool = True) -> Figure:
+    """The path coloured by mode, beside `charts` of clearance and both players' thrust."""
+    return _compose(flight, title, charts)[0]
 
 
 def trajectory(flight: Flight, *, title: str | None = None) -> Figure:
@@ -32,8 +32,8 @@ def trajectory(flight: Flight, *, title: str | None = None) -> Figure:
     note = "A planar game: z stays zero" if dimensions == 2 else ""
     figure = style.new_figure(8, 6, title or _heading(flight), note)
     axes = figure.add_subplot(projection="3d")
-    path = np.pad(flight.positions, ((0, 0), (0, 3 - dimensions)))
-    _draw_path(axes, flight, path, np.pad(flight.slot, (0, 3 - dimensions)))
+    path = maps.seen(places(flight).craft, maps.SOLID)
+    maps.draw_flight(axes, flight, maps.SOLID)
     style.space(axes)
     floor = axes.get_zlim()[0]
     axes.plot(*path[:, :2].T, floor, color="#BBBBBB", lw=1, label="x and y alone", zorder=1)
@@ -45,7 +45,12 @@ def trajectory(flight: Flight, *, title: str | None = None) -> Figure:
 
 
 def animate(
-    flight: Flight, path: str | os.PathLike[str], *, frames: int = 120, title: str | None = None
+    flight: Flight,
+    path: str | os.PathLike[str],
+    *,
+    frames: int = 120,
+    title: str | None = None,
+    charts: bool = True,
 ) -> None:
     """Write `encounter` as a looping GIF of at most `frames` frames, atomically.
 
@@ -57,18 +62,20 @@ def animate(
     # Half by time and half by distance, or a short evasion would be over in a frame or two.
     pace = _share_flown(_checked(flight)) + np.linspace(0, 1, len(flight.states))
     steps = np.unique(np.searchsorted(pace, np.linspace(0, pace[-1], int(frames))))
-    images = _frames(flight, title, steps.tolist())
-    first = next(images).quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    # With one palette, each frame stores only the pixels that changed.
-    rest = [image.quantize(palette=first, dither=Image.Dither.NONE) for image in images]
+    # With one palette, each frame stores only the pixels that changed. The last has every colour.
+    images = _frames(flight, title, charts, [steps[-1], *steps])
+    palette = next(images).quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
     durations = [_FRAME_MS] * len(rest) + [1500]
     with atomic_write(path) as file:
         first.save(file, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
 
 
-def _frames(flight: Flight, title: str | None, steps: list[int]) -> Iterator[Image.Image]:
+def _frames(
+    flight: Flight, title: str | None, charts: bool, steps: list[int]
+) -> Iterator[Image.Image]:
     """The figure is drawn once, and each frame adds only what moves."""
-    figure, maps, charts = _compose(flight, title)
+    figure, views, timelines = _compose(flight, title, charts, animated=True)
     arrows = (flight.controls, INK), (flight.disturbances, PINK)
     figure.set_dpi(_FRAME_DPI)
     canvas = FigureCanvasAgg(figure)
@@ -76,48 +83,62 @@ def _frames(flight: Flight, title: str | None, steps: list[int]) -> Iterator[Ima
     background = canvas.copy_from_bbox(figure.bbox)
     for axes in figure.axes:  # or what moves would shift the limits off the background's
         axes.set_autoscale_on(False)
-    game, runs = flight.game, list(_runs(flight))
-    per_thrust = 0.12 * np.ptp(maps[0].get_xlim()) / max(game.max_thrust, game.max_disturbance)
+    game, runs, craft = flight.game, list(maps.runs(flight)), places(flight).craft
+    per_thrust = 0.12 * np.ptp(views[0].get_ylim()) / max(game.max_thrust, game.max_disturbance)
     for step in steps:
         canvas.restore_region(background)
         held, time = min(step, len(flight.controls) - 1), flight.times[step]
         name, colour = next((name, colour) for _, stop, name, colour in runs if held < stop)
-        moving = [axes.axvline(time, color=INK, lw=1) for axes in charts]
-        for up, axes in enumerate(maps, 1):
-            here = flight.positions[step, [0, up]]
+        moving = [axes.axvline(time, color=INK, lw=1) for axes in timelines]
+        for up, axes in enumerate(views, 1):
+            moving += maps.draw_moment(axes, flight, [0, up], step)
+            here = craft[step, [0, up]]
             for thrusts, ink in arrows:
                 tip = here + per_thrust * thrusts[held, [0, up]]
-                if np.linalg.norm(tip - here) > 0.01 * np.ptp(axes.get_xlim()):
+                if np.linalg.norm(tip - here) > 0.02 * np.ptp(axes.get_ylim()):
                     moving.append(draw_arrow(axes, here, tip, ink, 2))
             moving += axes.plot(*here, "o", ms=10, mfc=colour, mec=INK)
-        clock = f"t = {time:,.0f} s" + f", {name}" * (flight.modes is not None)
-        moving.append(maps[0].text(0.02, 0.97, clock, transform=maps[0].transAxes, va="top"))
+        clock = f"t = {time:,.0f} s" + f", {name}" * maps.is_protected(flight)
+        moving.append(views[0].text(0.02, 0.97, clock, transform=views[0].transAxes, va="top"))
         for artist in moving:
             figure.draw_artist(artist)
             artist.remove()
         yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
-def _compose(flight: Flight, title: str | None) -> tuple[Figure, list[Any], list[Any]]:
+def _compose(
+    flight: Flight, title: str | None, charts: bool, animated: bool = False
+) -> tuple[Figure, list[Any], list[Any]]:
     """The figure, its maps and its charts over time."""
-    game = _checked(flight).game
-    figure = style.new_figure(11.5, 2.4 + 1.8 * game.dimensions, title or _heading(flight))
-    halves = figure.add_gridspec(1, 2)
-    left, right = halves[0].subgridspec(game.dimensions - 1, 1), halves[1]
-    maps = list(np.ravel(np.array(left.subplots())))
-    rows = right.subgridspec(1 + game.dimensions, 1, height_ratios=[2] + [1] * game.dimensions)
-    charts = list(np.array(rows.subplots(sharex=True)))
-    for up, axes in enumerate(maps, 1):
-        _draw_path(axes, flight, flight.positions[:, [0, up]], flight.slot[[0, up]])
+    game, width = _checked(flight).game, 11.5 if checks.flag("charts", charts) else 9.0
+    figure = style.new_figure(width, 2.4 + 1.8 * game.dimensions, title or _heading(flight))
+    parts = figure.add_gridspec(1, 1 + charts)
+    views = list(np.ravel(np.array(parts[0].subgridspec(game.dimensions - 1, 1).subplots())))
+    for up, axes in enumerate(views, 1):
+        maps.draw_flight(axes, flight, [0, up], animated)
         style.plane(axes, up, fill=True)
-        axes.margins(0.12)
-    times, room = flight.times, np.linalg.norm(flight.positions, axis=1) - game.keep_out
-    charts[0].plot(times, room, "--", color=GREY, label="distance to the keep-out")
+        axes.margins(0.04 if game.neighbours else 0.12)
+    if follows_neighbours(game, flight.goals):
+        views[-1].set_xlabel("x, along-track, from the neighbours' centre (m)")
+    timelines = _draw_charts(parts[1], flight) if charts else []
+    style.legend(figure, 4 if game.neighbours or not charts else 6)
+    return figure, views, timelines
+
+
+def _draw_charts(area: Any, flight: Flight) -> list[Any]:
+    game, times, room = flight.game, flight.times, distances(flight) - flight.game.keep_out
+    rows = area.subgridspec(1 + game.dimensions, 1, height_ratios=[2] + [1] * game.dimensions)
+    charts = list(rows.subplots(sharex=True))
+    label = "distance to the " + "nearest " * bool(game.neighbours) + "keep-out"
+    charts[0].plot(times, room.min(axis=1), "--", color=GREY, label=label)
     if flight.values is not None:
         charts[0].plot(times, flight.values, color=INK, label="value")
     charts[0].axhline(0, color="#555555", lw=0.8)
+    if game.neighbours:  # each object's own, as far as the nearest's range of values shows it
+        charts[0].set_ylim(charts[0].get_ylim())
+        charts[0].plot(times, room, color="#CCCCCC", lw=0.6, zorder=1)
     style.tidy(charts[0], ylabel="clearance (m)")
-    limit = 1.15 * max(game.max_thrust, game.max_disturbance)
+    limit = 1.15 * max(game.max_thrust * (1 + game.thrust_error), game.max_disturbance)
     for axis, axes in enumerate(charts[1:]):
         for thrusts, colour, label in (
             (flight.disturbances, PINK, "Player 2's push"),
@@ -127,44 +148,24 @@ def _compose(flight: Flight, title: str | None) -> tuple[Figure, list[Any], list
         style.tidy(axes, ylabel=f"along {'xyz'[axis]} (m/s²)")
         axes.set_ylim(-limit, limit)
     charts[-1].set(xlabel="time (s)", xlim=(0, times[-1]))
-    for start, stop, _, colour in _runs(flight) if flight.modes is not None else ():
+    for start, stop, _, colour in maps.runs(flight) if maps.is_protected(flight) else ():
         for axes in charts:
             axes.axvspan(times[start], times[stop], color=colour, alpha=0.14, lw=0)
-    style.legend(figure, 6)
-    return figure, maps, charts
-
-
-def _draw_path(axes: style.Axes, flight: Flight, path: checks.Floats, slot: checks.Floats) -> None:
-    for start, stop, name, colour in _runs(flight):
-        axes.plot(*path[start : stop + 1].T, color=colour, lw=2, label=name, zorder=3)
-    draw_keep_out(axes, flight.game)
-    axes.plot(*path[0], "o", mfc="white", mec=INK, label="start", zorder=4)
-    axes.plot(*slot, "s", mfc=AMBER, mec=INK, label="slot", zorder=4)
-
-
-def _runs(flight: Flight) -> Iterator[tuple[int, int, str, str]]:
-    """Each stretch in one mode: its first step, the step after its last, its name and colour."""
-    if flight.modes is None:
-        yield 0, len(flight.controls), "Player 1, unshielded", BLUE
-        return
-    start = 0
-    for mode, steps in groupby(flight.modes):
-        stop = start + len(list(steps))
-        name, colour = list(MODE_COLOURS.items())[mode]
-        yield start, stop, name, colour
-        start = stop
+    return charts
 
 
 def _share_flown(flight: Flight) -> checks.Floats:
     """The share of the path's length that is behind each state."""
-    flown = np.append(0, np.linalg.norm(np.diff(flight.positions, axis=0), axis=1).cumsum())
+    flown = np.append(0, np.linalg.norm(np.diff(places(flight).craft, axis=0), axis=1).cumsum())
     return flown / (flown[-1] or 1.0)
 
 
 def _heading(flight: Flight) -> str:
     room = flight.separations.min() - flight.game.keep_out
     where = "outside" if room >= 0 else "inside"
-    heading = f"{flight.task}: closest approach {abs(room):,.1f} m {where} the keep-out"
+    which = f"the nearest of {1 + flight.game.neighbours} keep-outs"
+    which = which if flight.game.neighbours else "the keep-out"
+    heading = f"{flight.task}: closest approach {abs(room):,.1f} m {where} {which}"
     if flight.certified is None or flight.certified.all():
         return heading
     return (

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
+from hcwgym.envs import scene
 from hcwgym.game import Game, as_game, time_scale
 from hcwgym.physics import hcw
 from shields.box import Box
 from shields.laws import ESCAPE_MODES, EVASIVE_GAINS, WAYPOINTS, pd
 from shields.plots import style
-from shields.plots.pieces import draw_arrow, draw_box, draw_keep_out
+from shields.plots.pieces import draw_arrow, draw_ball, draw_box, draw_keep_out
 from shields.plots.style import AMBER, BLUE, GREY, INK, RED
 
 _PLANAR = [0, 1, 3, 4]
@@ -32,12 +33,14 @@ def geometry(
     """The encounter in the RTN frame: where the frame sits, and Player 1 in it at `state`."""
     game = as_game(game)
     radius, time, dimensions = game.keep_out, time_scale(game), game.dimensions
+    neighbours = np.zeros((0, dimensions))
     if state is None:
         closing = [float(f"{share * radius / time:.2g}") for share in (1.1, -0.95)]
         planar = np.array([-4.5 * radius, 2.5 * radius, *closing])
     else:
-        given = checks.shaped("state", checks.states(state, dimensions), (2 * dimensions,))
-        planar = given.reshape(2, -1)[:, :2].ravel()
+        given = checks.state(state, dimensions, 1 + game.neighbours)
+        planar = given[: 2 * dimensions].reshape(2, -1)[:, :2].ravel()
+        neighbours = scene.places(game, given).objects[1:]
     note = "z, out of plane, is not shown" if dimensions == 3 else ""
     figure = style.new_figure(10.5, 4.8, title or "The encounter in the RTN frame", note)
     orbit, local = figure.subplots(1, 2, width_ratios=(2, 3))
@@ -45,6 +48,8 @@ def geometry(
 
     position, velocity = planar[:2], planar[2:]
     draw_keep_out(local, game)
+    for place in neighbours:
+        draw_ball(local, place, radius, scene.NEIGHBOUR_FILL, "a neighbour's keep-out")
     draw_box(local, Box.around(game=game), label="slot")
     duration = _duration(game, 6 * time)
     coast = _coast(game, planar, duration)
@@ -54,7 +59,8 @@ def geometry(
     x, y, vx, vy = map(style.signed, planar)
     words = f"x = {x} m, y = {y} m\nvx = {vx} m/s, vy = {vy} m/s"
     side = "left" if position[0] < 0 else "right"
-    local.annotate(words, position, (0, 10), textcoords="offset points", ha=side, color=BLUE)
+    text = local.annotate(words, position, (0, 10), textcoords="offset points", ha=side, color=BLUE)
+    text.set_bbox({"fc": "white", "lw": 0, "pad": 1})  # a weak craft may coast through it
     for way, name, align in (((1, 0), "T (V-bar)", "left"), ((0, 1), "R (R-bar)", "center")):
         tip = 2.2 * radius * np.array(way)
         draw_arrow(local, (0, 0), tip, INK)
@@ -90,7 +96,10 @@ def escapes(game: Game | None = None, *, title: str | None = None) -> Figure:
     """The four escape modes, each flown by PD from a closing start along the V-bar."""
     game = as_game(game)
     radius, time = game.keep_out, time_scale(game)
-    note = "The modes lie in the orbit plane, which is shown" if game.dimensions == 3 else ""
+    notes = ["The modes lie in the orbit plane, which is shown"] * (game.dimensions == 3)
+    if time * game.mean_motion > 1:
+        notes.append("This thrust is too weak to steer against the orbit's own pull")
+    note = ". ".join(notes)
     heading = "The four escape modes, flown with the evasive PD gains"
     figure = style.new_figure(10.5, 6.2, title or heading, note)
     duration = _duration(game, max(6 * time, 400.0))

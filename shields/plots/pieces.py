@@ -1,6 +1,7 @@
 """What several figures draw, each on axes that the caller owns."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,16 +25,21 @@ _SAMPLES = 241  # along each side of a slice
 
 def draw_keep_out(axes: Any, game: Game) -> None:
     """The keep-out zone, with Player 2 at its centre: a disc, or on 3D axes a sphere."""
-    radius, label = game.keep_out, f"keep-out, {game.keep_out:,g} m"
-    if axes.name == "3d":
-        around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 33), np.linspace(0, np.pi, 17))
-        ring = radius * np.sin(down)
-        sphere = ring * np.cos(around), ring * np.sin(around), radius * np.cos(down)
-        axes.plot_surface(*sphere, color="#D9D9D9", alpha=0.45, lw=0, label=label)
-    else:
-        zone = Circle((0, 0), radius, fc="#D9D9D9", ec="#555555", lw=1, label=label, zorder=1.5)
-        axes.add_patch(zone)
+    draw_ball(axes, np.zeros(3), game.keep_out, "#D9D9D9", f"keep-out, {game.keep_out:,g} m")
     axes.plot([0], [0], "+", color=INK, label="Player 2", zorder=1.6)
+
+
+def draw_ball(
+    axes: Any, centre: Floats, radius: float, fill: str, label: str | None, edge: str = "#555555"
+) -> Any:
+    """A disc, or on 3D axes a sphere."""
+    if axes.name != "3d":
+        disc = Circle(tuple(centre[:2]), radius, fc=fill, ec=edge, lw=1, label=label, zorder=1.5)
+        return axes.add_patch(disc)
+    around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 33), np.linspace(0, np.pi, 17))
+    unit = np.array([np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)])
+    sphere = centre[:, None, None] + radius * unit
+    return axes.plot_surface(*sphere, color=fill, alpha=0.45, lw=0, label=label)
 
 
 def draw_slice(
@@ -47,10 +53,13 @@ def draw_slice(
 ) -> None:
     """Shade the positions whose value is zero or less, at the relative velocity `(vx, vy)`.
 
-    A shield in three dimensions is cut at z = vz = 0.
+    A shield in three dimensions is cut at z = vz = 0, and one among neighbours leaves them out.
     The limits of `axes` grow to hold the set, and not the whole grid.
     """
     grid = grid_of(values)
+    if isinstance(values, Shield) and values.game.neighbours:
+        alone = replace(values.game, neighbours=0, neighbour_disturbance=0.0)
+        values = Shield(alone, dynamics=values.dynamics, **vars(values.settings))
     dimensions = 2 if isinstance(values, ValueGrid) else values.game.dimensions
     x, y, clearance = sample_slice(lambda s: values.value(lift(s, dimensions)), grid, velocity)
     fill = to_rgba(colour, opacity)
@@ -75,12 +84,19 @@ def draw_slice(
 
 
 def grid_of(values: ValueGrid | Shield) -> Grid:
-    """The states that can be shown. A shield in three dimensions has no grid of its own."""
+    """The states that can be shown. Asking a shield that uses no grid for one would solve it."""
     if isinstance(values, Shield):
-        return default_grid(values.game) if values.grid is None else values.grid.grid
+        used = values.grid if values.value_source == "grid" else None
+        return default_grid(values.game) if used is None else used.grid
     if not isinstance(values, ValueGrid):
         raise TypeError(f"Expected a Shield, or a ValueGrid from shields.solve, got {values!r}.")
     return values.grid
+
+
+def left_out(game: Game) -> str:
+    """What of `game` no solved set holds, as a phrase. It is empty if there is nothing."""
+    names = [name for name in ("delay", "thrust_error", "neighbours") if getattr(game, name)]
+    return " or ".join(names).replace("_", " ")
 
 
 def draw_box(axes: Any, box: Box, up: int = 1, label: str = "target box") -> None:

@@ -12,7 +12,15 @@ from hcwgym.core.checks import Floats
 from hcwgym.game import Game
 from shields.laws import ESCAPE_MODES
 from shields.plots import style
-from shields.plots.pieces import draw_arrow, draw_keep_out, draw_slice, grid_of, listed, on_grid
+from shields.plots.pieces import (
+    draw_arrow,
+    draw_keep_out,
+    draw_slice,
+    grid_of,
+    left_out,
+    listed,
+    on_grid,
+)
 from shields.reach.grid import Grid
 from shields.reach.values import ValueGrid
 from shields.shield import Shield
@@ -83,11 +91,21 @@ def _share(grid: Grid, *shares: float) -> Floats:
 
 
 def _note(values: ValueGrid | Shield) -> str:
-    spatial = values.game.dimensions == 3
+    game = values.game
     if isinstance(values, Shield):
-        return "Cut at z = vz = 0" * spatial
-    planar = "The planar game: value grids are 4D, and a third axis can only shrink the set"
-    return ". ".join(["Player 2 coasts"] * (not values.disturbance) + [planar] * spatial)
+        notes = {
+            "Cut at z = vz = 0": game.dimensions == 3,
+            "Player 2 alone, with no neighbours": game.neighbours,
+            "No thrust is queued": game.delay,
+        }
+    else:
+        planar = "The planar game: value grids are 4D, and a third axis can only shrink the set"
+        notes = {
+            "Player 2 coasts": not values.disturbance,
+            planar: game.dimensions == 3,
+            f"With no {left_out(game)}": left_out(game),
+        }
+    return ". ".join(note for note, holds in notes.items() if holds)
 
 
 def _finish(axes: style.Axes, game: Game, velocity: Floats) -> None:

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -26,12 +27,31 @@ def words_of(path):
         ("slices --dimensions 3", ["Cut at z = vz = 0"]),
         ("Encounter", ["Conjunction", "nominal", "evade", "recover", "outside the keep-out"]),
         ("encounter --no-shield --policy ram", ["Transfer", "unshielded", "inside the keep-out"]),
+        ("geometry --neighbours 1 --state 500,0,0,0,0,600,0,0", ["a neighbour's keep-out"]),
+        ("escapes --preset electric", ["too weak"]),
+        ("slices --preset electric --delay 1 --velocity 0.5,0", ["No thrust is queued", "unsafe"]),
+        ("encounter --task Traffic --policy classical --no-charts", ["9 keep-outs", "evade"]),
+        ("encounter --task Avoid --no-shield", ["inside the nearest of 4 keep-outs"]),
+        ("encounter --policy ram --filter cbf", ["filter override"]),
         ("trajectory --dimensions 3 --title $a$", ["z, out of plane (m)", "$a$"]),
     ],
 )
 def test_each_figure_shows_what_was_asked(cli, arguments, shown):
     assert cli("plot", *arguments.split(), "-o", "a.svg")[:2] == (0, "Wrote a.svg.\n")
     assert [words for words in shown if words not in words_of("a.svg")] == []
+
+
+def test_a_users_task_is_flown(cli):
+    example = Path(__file__).parents[3] / "examples" / "write_a_task.py"
+    name = re.search(r"^class (\w+)", example.read_text("utf-8"), re.MULTILINE)[1]
+    assert cli("plot", "encounter", "--task", f"{example}:{name}", "-o", "a.svg").code == 0
+    assert f"{name}: closest approach" in words_of("a.svg")
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_setting_that_a_figure_leaves_out_is_named(cli):
+    assert "leaves out adversary" in cli("plot", "geometry", "--adversary", "none").err
+    assert "leaves out delay" in cli("solve", *SMALL, "--horizon", 5, "--delay", 1).err
 
 
 def test_a_run_folder_is_flown_in_its_own_game(cli):
@@ -57,6 +77,7 @@ def test_solved_files_are_drawn(cli):
         "capture brs.npz": "holds a value grid",
         "slices capture.npz": "holds a capture set",
         "brs.npz --keep-out 100": "solved with keep_out=200",
+        "brs.npz --preset electric": "solved with max_thrust=0.1",
         "brs.npz --velocity 11,0": "vx = 11 m/s is off the grid",
         "growth brs.npz --velocity 1,0 --velocity 2,0": "once",
     }.items():
