@@ -3,20 +3,46 @@ BIN := .venv/bin
 # Pinned because pip then prefers this release's CPU build (2.13.0+cpu) wherever it can see one.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test bench
+# One test of each layer, and the files and flights of the first release.
+QUICK := tests/hcwgym/physics tests/hcwgym/envs/test_single.py tests/hcwgym/envs/test_vector.py \
+	tests/shields/test_shield.py tests/shields/test_wrappers.py tests/agents/test_scenario.py \
+	tests/agents/evaluation/test_rollouts.py
+LIBRARIES := torchrl==0.15.0 "minari[create,hdf5]==0.5.4" rl_zoo3==2.9.2 skrl==2.1.1 \
+	array-api-compat moviepy requests sb3-contrib
+# Every floor in pyproject.toml, as a pin. torch keeps the release above, for its CPU build.
+FLOORS = $(shell grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/\[.*\]//; s/>=/==/' \
+	| grep -vE '^(torch|hatchling|ruff|mypy|import-linter)==')
+
+.PHONY: demo test quick lint bench libraries oldest
 
 demo: .venv/.base
 	$(BIN)/hcwgym demo
 
-test: .venv/.dev
+test: lint
+	$(BIN)/pytest -q -n 2
+
+quick: lint
+	$(BIN)/pytest -q -n 2 -x $(QUICK)
+
+lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2
 
 bench: .venv/.dev .venv-peers/.ready
 	$(BIN)/python -m benchmarks
+
+# Each script runs in an empty folder, since the libraries leave logs where they are.
+libraries: .venv-libraries/.ready .venv-fsrl/.ready
+	@set -e; for script in tests/libraries/with_*.py; do \
+		case $$script in *fsrl.py) venv=fsrl;; *) venv=libraries;; esac; \
+		echo "== $${script##*/}"; folder=$$(mktemp -d); \
+		(cd $$folder && "$(CURDIR)/.venv-$$venv/bin/python" "$(CURDIR)/$$script"); rm -r $$folder; \
+	done; echo "Every library ran."
+
+oldest: .venv-oldest/.ready
+	.venv-oldest/bin/pytest -q -n 2 $(TESTS)
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -32,4 +58,24 @@ bench: .venv/.dev .venv-peers/.ready
 .venv-peers/.ready:
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install -q hj_reachability==0.7.0
+	touch $@
+
+.venv-libraries/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q "$(TORCH)"
+	$(@D)/bin/pip install -q -e ".[train]" $(LIBRARIES)
+	touch $@
+
+# FSRL's own requirements bring in envs that pin an old Gymnasium. It trains without them.
+.venv-fsrl/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q "$(TORCH)"
+	$(@D)/bin/pip install -q -e . tianshou==0.5.1 prettytable pyyaml wandb
+	$(@D)/bin/pip install -q --no-deps fast-safe-rl==0.1.0
+	touch $@
+
+.venv-oldest/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q "$(TORCH)"
+	$(@D)/bin/pip install -q -e ".[dev]" $(FLOORS)
 	touch $@

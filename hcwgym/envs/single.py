@@ -3,6 +3,7 @@
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from numpy.typing import ArrayLike
 
 from hcwgym.core import checks
@@ -13,6 +14,7 @@ from hcwgym.envs.rules import Settings
 from hcwgym.envs.world import World
 
 Step = tuple[Observation, float, bool, bool, dict[str, Any]]
+_COSTS = np.float64(0), np.float64(1)  # floats with a dtype, which TorchRL's reader asks for
 
 
 class HCWEnv(Encounter, gym.Env[Observation, Any]):
@@ -78,7 +80,7 @@ class HCWEnv(Encounter, gym.Env[Observation, Any]):
             "disturbance": world.pushes[0].copy(),
             "separation": separation,
             "nearest": int(nearest),
-            "cost": cost,
+            "cost": _COSTS[cost > 0],
             "is_success": success,
             "state": world.states[0].copy(),
         }
