@@ -55,3 +55,29 @@ def test_write_a_task(example):
     printed, arms = example("write_a_task.py")
     assert "in 20 of 20 episodes unshielded, and in 0 with the shield" in printed
     assert [arm["entries"] for arm in arms] == [4, 0]
+
+
+def test_write_a_filter(example):
+    assert len((EXAMPLES / "write_a_filter.py").read_text("utf-8").splitlines()) < 40
+    printed, arms = example("write_a_filter.py")
+    assert re.search(r"^0 steps inside the keep-out, and [1-9]\d* overrides", printed)
+    assert [arm["entries"] for arm in arms] == [4, 0]
+    assert arms[1]["filter_interventions"] > 0
+
+
+def test_the_example_filter_is_trained_under_and_swept(tmp_path, monkeypatch, capsys):
+    def run(*words):
+        with pytest.raises(SystemExit) as stop:
+            main([*words, "--json"])
+        assert stop.value.code == 0
+        return json.loads(capsys.readouterr().out)
+
+    monkeypatch.chdir(tmp_path)
+    make = f"{EXAMPLES}/write_a_filter.py:make"
+    scenario = run("train", "--steps", "1e3", "--filter", make)["scenario"]
+    assert (scenario["filter"], scenario["shield"]) == (make, None)
+    Path("sweep.toml").write_text(
+        f"policies = 'ram'\narms = ['mine']\nseeds = 1\nepisodes = 2\n[arm.mine]\nfilter = '{make}'"
+    )
+    (row,) = run("benchmark", "sweep.toml", "--workers", "1")["summary"]
+    assert row["filter_interventions"] > 0 == row["shield_interventions"]

@@ -53,7 +53,7 @@ def _braking(other: Record, gap: float) -> float:
 
 @kernel
 def _constrain(
-    others: Any, states: Floats, queues: Floats, normals: Floats, bounds: Floats
+    others: Any, states: Floats, queues: Floats, normals: Floats, bounds: Floats, values: Floats
 ) -> None:
     delay, dimensions = queues.shape[1:]
     for row in range(len(states)):
@@ -68,7 +68,7 @@ def _constrain(
                 state = hcw.advance(step, state, vec.read(queues[row], queued, 0, dimensions))
             _, gap, rate = _sight(other, state, delay * dt, delay * dt)
             now = gap - min(rate, 0.0) ** 2 / (2.0 * _braking(other, gap))
-            ahead = (delay + 1) * dt
+            values[row, index], ahead = now, (delay + 1) * dt
             sight, gap, rate = _sight(other, hcw.advance(step, state, ZERO), ahead, ahead)
             # An acceleration q along the line of sight adds q·dt to the rate and q·dt²/2 to the
             # gap. This solves for the range rate at which the condition is just met.
@@ -126,14 +126,21 @@ class Barrier:
 
     def constraints(self, states: Floats, queue: Floats | None = None) -> tuple[Floats, Floats]:
         """`A` and `b` of `A @ control / max_thrust >= b` for each state, with a row an object."""
+        return self._evaluate(states, queue)[:2]
+
+    def values(self, states: Floats) -> Floats:
+        """The barrier `h` of each state and object, with no command queued, m."""
+        return self._evaluate(states, None)[2]
+
+    def _evaluate(self, states: Floats, queue: Floats | None) -> tuple[Floats, Floats, Floats]:
         game, objects = self.game, len(self._others)
         states = np.atleast_2d(checks.states(states, game.dimensions, objects=objects))
         shape = len(states), game.delay, game.dimensions
         queue = np.zeros(shape) if queue is None else checks.shaped("The queue", queue, shape)
         normals = np.empty((len(states), objects, game.dimensions))
-        bounds = np.empty((len(states), objects))
-        _constrain(self._others, states, queue, normals, bounds)
-        return normals, bounds
+        bounds, values = np.empty((2, len(states), objects))
+        _constrain(self._others, states, queue, normals, bounds, values)
+        return normals, bounds, values
 
     def filter(self, states: Floats, controls: Floats, queue: Floats | None = None) -> Floats:
         normals, bounds = self.constraints(states, queue)

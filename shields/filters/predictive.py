@@ -23,12 +23,15 @@ _HORIZON = 3.0  # time scales of the game
 _STRETCHES, _BLOCKS = 24, 8
 _SEEDS = 3  # how many plans in hand are tried before a step counts as infeasible
 _SMOOTHING = 1e-4  # the weight on later thrusts, which makes the QP strictly convex
+_BREACH = 1e7  # the weight on a broken constraint, where none can be kept
 _SPARE = 1e-5  # keep-out radii, for the solver's tolerance
 _SAME = 1e-4  # of full thrust. The weight on later thrusts moves the first by about this.
 
 
 class Predictive:
-    """One env's filter. With no solution it goes on with its last plan.
+    """One env's filter.
+
+    With no solution it goes on with its last plan, or else breaks the constraints the least.
 
     Args:
         horizon: How many steps a plan covers. By default, three times as long as a dodge takes.
@@ -75,6 +78,7 @@ class Predictive:
 
     def reset(self) -> None:
         self.plan: Floats | None = None  # the thrusts from the next step on, in [-1, 1]
+        self._proved = 0  # for how many steps the last feasible plan still holds
         self.infeasible = False
 
     def filter(self, state: Floats, control: Floats, queue: Floats | None = None) -> Floats:
@@ -91,11 +95,11 @@ class Predictive:
         least = self._separate(unforced, hopeful)[1].min(axis=(1, 2))
         plan = hopeful[least.argmax()] if least.max() >= 0 else self._solve(unforced, seeds, wanted)
         self.infeasible = plan is None
+        self._proved = self._proved - 1 if plan is None else len(plan)
         if plan is None:
-            plan = self.plan
-        if plan is None:  # doomed from the start: miss by the most
-            least = self._separate(unforced, seeds)[1][..., :-1].min(axis=(1, 2))
-            return limit * seeds[least.argmax(), 0]
+            plan = seeds[0] if self._proved > 0 else self._solve(unforced, seeds, wanted, soft=True)
+        if plan is None:  # the solver failed even so
+            plan = seeds[least.argmax()]
         self.plan = np.concatenate([plan[1:], plan[-1:]])
         return control if np.abs(plan[0] - wanted).max() < _SAME else limit * plan[0]
 
@@ -109,23 +113,28 @@ class Predictive:
         separate(paths, self._widths, self._times, self._constants, planes, slacks)
         return planes, slacks
 
-    def _solve(self, unforced: Floats, seeds: Floats, wanted: Floats) -> Floats | None:
+    def _solve(
+        self, unforced: Floats, seeds: Floats, wanted: Floats, soft: bool = False
+    ) -> Floats | None:
         """The plan with the nearest first thrust, by QPs from the most promising seeds."""
         planes, slacks = self._separate(unforced, seeds)
         for index in np.argsort(-slacks.min(axis=(1, 2)))[:_SEEDS]:
-            best = self._program(seeds[index], planes[index], slacks[index], wanted)
+            best = self._program(seeds[index], planes[index], slacks[index], wanted, soft)
             if best is not None:
                 break
         else:
             return None
         (planes,), (slacks,) = self._separate(unforced, best[None])  # its own planes suit it better
-        better = self._program(best, planes, slacks, wanted)
+        better = self._program(best, planes, slacks, wanted, soft)
         return best if better is None else better
 
     def _program(
-        self, seed: Floats, planes: Floats, slacks: Floats, wanted: Floats
+        self, seed: Floats, planes: Floats, slacks: Floats, wanted: Floats, soft: bool
     ) -> Floats | None:
-        """Solve the QP on the planes of `seed`, for which the slacks are linear in the plan."""
+        """Solve the QP on the planes of `seed`, for which the slacks are linear in the plan.
+
+        With `soft`, all constraints may be broken by one amount, at a great cost.
+        """
         game, axes, size = self.game, self.game.dimensions, self._blocked.shape[-1]
         # One column for each thrust of the blocks, and a last one for the seed's own.
         effect = np.concatenate([self._blocked, (self._planned @ seed.ravel())[..., None]], axis=2)
@@ -137,21 +146,24 @@ class Predictive:
         )
         rows = np.concatenate(gains, axis=1).reshape(-1, size + 1)
         least = rows[:, -1] - slacks.ravel() + _SPARE * game.keep_out
-        reach = np.abs(rows[:, :-1]).sum(axis=1)
-        if (least > reach).any():
+        # The last variable is that amount, in keep-out radii.
+        rows[:, -1] = soft * game.keep_out
+        reach = np.abs(rows).sum(axis=1)
+        if not soft and (least > reach).any():
             return None
         binding = least > -reach
-        weights = np.where(np.arange(size) < axes, 1.0, _SMOOTHING)
-        target = np.concatenate([wanted, seed[self._blocks[1:-1]].ravel()])
-        lower = np.concatenate([-np.ones(size), least[binding] / reach[binding]])
-        upper = np.where(np.arange(len(lower)) < size, 1.0, 2.0)  # a scaled row is at most 1
-        matrix = rows[binding, :-1] / reach[binding, None]
-        thrusts, _, status, _ = daqp.solve(
+        weights = np.repeat([1.0, _SMOOTHING, _BREACH], [axes, size - axes, 1])
+        target = np.concatenate([wanted, seed[self._blocks[1:-1]].ravel(), [0.0]])
+        lower = np.concatenate([-np.ones(size), [0.0], least[binding] / reach[binding]])
+        upper = np.where(np.arange(len(lower)) < size, 1.0, 1e30)
+        matrix = rows[binding] / reach[binding, None]
+        solution, _, status, _ = daqp.solve(
             np.diag(weights), -weights * target, matrix, upper, lower, primal_tol=1e-9
         )
         if status != 1:
             return None
-        return np.clip(thrusts, -1.0, 1.0).reshape(-1, axes).repeat(np.diff(self._blocks), axis=0)
+        thrusts = np.clip(solution[:-1], -1.0, 1.0).reshape(-1, axes)
+        return thrusts.repeat(np.diff(self._blocks), axis=0)
 
 
 def _spread(steps: int, parts: int) -> NDArray[np.int64]:

@@ -96,7 +96,9 @@ def test_a_barrier_uses_up_exactly_its_gain_in_a_step(kind, push, state):
         return x[0] - 200 - min(x[2], 0) ** 2 / (2 * (0.1 - push))
 
     game, state = Game(**FREE), np.array(state, float)
-    control = kind(game, gain=0.1, buffer=0).filter(state[None], [[-0.1, 0.0]])[0]
+    made = kind(game, gain=0.1, buffer=0)
+    assert made.values(state).item() == pytest.approx(barrier(state))
+    control = made.filter(state[None], [[-0.1, 0.0]])[0]
     after = flight.path(game, state, control - [push, 0])[-1]
     assert barrier(after) == pytest.approx(0.9 * barrier(state))
 
