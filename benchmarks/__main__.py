@@ -3,7 +3,17 @@
 import argparse
 import importlib
 
-NAMES = ("rates", "startup", "solver", "training", "shield", "extensions", "evasion", "neighbours")
+NAMES = (
+    "rates",
+    "startup",
+    "solver",
+    "training",
+    "shield",
+    "extensions",
+    "evasion",
+    "neighbours",
+    "tasks",
+)
 
 
 def main() -> None:
