@@ -13,13 +13,16 @@ LIBRARIES := torchrl==0.15.0 "minari[create,hdf5]==0.5.4" rl_zoo3==2.9.2 skrl==2
 FLOORS = $(shell grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/\[.*\]//; s/>=/==/' \
 	| grep -vE '^(torch|hatchling|ruff|mypy|import-linter)==')
 
-.PHONY: demo test quick lint bench libraries oldest
+.PHONY: demo test quick slow lint bench libraries oldest
 
 demo: .venv/.base
 	$(BIN)/hcwgym demo
 
 test: lint
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+slow: .venv/.dev
+	$(BIN)/pytest -q -m slow
 
 quick: lint
 	$(BIN)/pytest -q -n 2 -x $(QUICK)

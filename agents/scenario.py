@@ -82,9 +82,10 @@ class Scenario:
         if len(values) < len(vars(self)):  # a whole record stays readable without its task's file
             own = tasks.resolve(task)
             values = {"max_episode_steps": own.max_episode_steps, **own.defaults} | values
-        env = {name: values[name] for name in ENV if name in values}
+        env: dict[str, Any] = {name: values[name] for name in ENV if name in values}
         adversary = adversaries.adversary_name(env.get("adversary", Settings.adversary))
-        checked = Settings(**env | {"adversary": "none"})  # the env knows no learned files
+        env["adversary"] = "none"  # the env knows no learned files
+        checked = Settings(**env)
         values |= vars(checked) | {"adversary": adversary}
         values["max_episode_steps"] = checks.count("max_episode_steps", values["max_episode_steps"])
         values["shield"] = _shield(self.shield)

@@ -6,9 +6,8 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, Self
 
-from hcwgym.core import checks
+from hcwgym.core import checks, earth
 from hcwgym.core.checks import setting
-from hcwgym.physics import earth
 
 MAX_DELAY, MAX_NEIGHBOURS = 16, 64
 # Each dt is near a fourteenth of `time_scale`, as the paper's is, so 200 steps cover a task.

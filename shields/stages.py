@@ -51,7 +51,7 @@ class FilterStage(Stage):
 
     def before(self, world: World, actions: Floats) -> None:
         self._reset_stale()
-        limit, finite = world.game.max_thrust, np.isfinite(actions).all(axis=1)
+        limit, finite = world.game.max_thrust, np.asarray(np.isfinite(actions).all(axis=1))
         # NaN is the agent's fault and not the filter's, so it goes by to the shield behind.
         proposed = np.where(finite[:, None], actions, 0.0).clip(-1, 1) * limit
         flying = finite & (world.steps != OVER)

@@ -53,7 +53,7 @@ def test_the_readme_lists_every_page():
 
 def test_the_reference_lists_exactly_the_public_names():
     sections = re.findall(r"^## `([\w.]+)`\n(.*?)(?=^## )", PAGES["reference.md"], re.M | re.S)
-    assert len(sections) == 8
+    assert len(sections) == 9
     for module, text in sections:
         first_cells = " ".join(re.findall(r"^\| (`.*?) \|", text, re.MULTILINE))
         listed = re.findall(r"`(\w+)[^`]*`", first_cells)

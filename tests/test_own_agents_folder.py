@@ -73,7 +73,7 @@ def test_elsewhere_both_names_give_the_same_modules():
 
     assert Recipe is importlib.import_module("agents.learning").Recipe
     assert hcwgym.agents is importlib.import_module("agents")
-    for name in ("agents.attack", "agents.attack.case", "agents.cli.plot"):
+    for name in ("agents.attack", "agents.attack.findings", "agents.cli.plot"):
         module = importlib.import_module(f"hcwgym.{name}")
         assert module is importlib.import_module(name)
         assert module.__name__ == module.__spec__.name == name

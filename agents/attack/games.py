@@ -73,7 +73,7 @@ def sampled_games(
         } | pinned
         shares = rng.choice(craft.shares), *rng.choice(_CROWD_SHARES, 2)
         alone, together, neighbour = (_rounded(share * game["max_thrust"]) for share in shares)
-        options = {
+        options: dict[str, dict[str, Any]] = {
             "delay": {"delay": round(draw(1, 6))},
             "thrust_error": {"thrust_error": _rounded(draw(0.02, 0.4) * (1 - max(shares)))},
             "neighbours": {

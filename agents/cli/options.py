@@ -72,7 +72,9 @@ def _warn_of_idle(scenario: "Scenario", settings: dict[str, Any]) -> None:
     from hcwgym.envs.rules import Settings
 
     adversary = "none" if scenario.adversary == "none" else Settings.adversary
-    env = Settings(**{name: getattr(scenario, name) for name in ENV} | {"adversary": adversary})
+    given: dict[str, Any] = {name: getattr(scenario, name) for name in ENV}
+    given["adversary"] = adversary
+    env = Settings(**given)
     for name, need in env.unused().items():
         if name in settings and name != "adversary":
             flag = name.replace("_", "-")

@@ -36,7 +36,7 @@ class Overrides:
         never, limit = self._never, self._limit
         now = info.get("intervened", never)
         # A shield replaces an action that is not finite, and that counts as one of no thrust.
-        finite = np.isfinite(actions).all(axis=1)
+        finite: Any = np.isfinite(actions).all(axis=1)
         proposed = limit * np.where(finite[:, None], actions, 0.0).astype(np.float64)
         terms = {
             "interventions": now,
@@ -51,7 +51,7 @@ class Overrides:
             terms["needless_interventions"] = needless = never.copy()
             rows = np.flatnonzero(now & counted & finite)
             if self._check is not None and len(rows):
-                seen = before.get("estimate", before["state"])[rows]
+                seen = before["estimate" if "estimate" in before else "state"][rows]
                 queues = before["queue"][rows] if "queue" in before else None
                 needless[rows] = self._check.has_escape(seen, proposed[rows], queues)
         return terms

@@ -23,6 +23,8 @@ _SMOOTHING = 0.3  # of the estimate of Player 2's push
 class Planner:
     """Flies a plan for each env, and makes a new one when it is old or the craft has left it."""
 
+    _planned: Floats  # where each plan expects its craft, relative to each object
+
     def __init__(self, game: Game, course: Callable[[], Course]) -> None:
         self._game, self._course = game, course
         self._predict, self._step = predictor(game), transition(game, game.dt)
@@ -46,7 +48,7 @@ class Planner:
         self._estimate_push(now[:, 0])
         astray = np.abs(now - self._planned)[..., : game.dimensions].max(axis=(1, 2))
         astray = (astray > _ASTRAY * game.keep_out) & (self._ages >= _YOUNGEST)
-        for row in np.flatnonzero(astray | (self._ages >= self._ends)):
+        for row in np.flatnonzero(astray | (self._ages >= self._ends)).tolist():
             self._plan(row, view)
             self._planned[row] = now[row]
         actions = self._plans[np.arange(self._count), self._ages]

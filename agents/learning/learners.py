@@ -17,7 +17,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.learning.actions import ActionRepeat, ActionScale
-from agents.learning.hyperparameters import HYPERPARAMETERS
+from agents.learning.hyperparameters import ADDED, HYPERPARAMETERS
 from agents.learning.lagrangian import LagrangianPPO, LagrangianSAC
 from agents.learning.multipliers import PID, Relative
 from agents.learning.recipe import Recipe
@@ -58,6 +58,7 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
     policy: dict[str, Any] = {"net_arch": widths, "optimizer_kwargs": {"fused": True}}
     kind, rate = _KINDS[str(recipe.learner)], settings["learning_rate"]
     scale, repeat = settings.pop("action_scale", 1.0), settings.pop("action_repeat", 1)
+    steepness = settings.pop("steepness", ADDED["steepness"])
     envs = envs if repeat == 1 else ActionRepeat(envs, repeat)
     env: Any = SB3VecEnv(envs if scale == 1 else ActionScale(envs, scale))
     on_policy = issubclass(kind, PPO)
@@ -84,7 +85,7 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
         model = kind(
             "MlpPolicy", env, policy_kwargs=policy, seed=recipe.seed, device="cpu", **settings
         )
-    _sharpen(model)
+    _sharpen(model, steepness)
     if kind is TD3:
         model.actor.mu[-2].register_forward_hook(_keep_unsaturated)
     return model
@@ -138,11 +139,11 @@ def logger(folder: Path | None, recorder: Recorder) -> Iterator[Logger]:
         log.close()
 
 
-def _sharpen(model: Any) -> None:
+def _sharpen(model: Any, steepness: float) -> None:
     """Start each first layer steep, with its bends spread over the observations.
 
-    The reward changes within a tenth of their range. From SB3's nearly linear start, most of the
-    training goes into growing these weights.
+    The easy tasks' reward changes within a tenth of their range. From SB3's nearly linear start,
+    most of the training goes into growing these weights.
     """
     nets = [model.policy, *([model.cost_critic] if hasattr(model, "cost_critic") else [])]
     with torch.no_grad():
@@ -150,8 +151,8 @@ def _sharpen(model: Any) -> None:
             if isinstance(stack, torch.nn.Sequential) and len(stack):
                 layer: Any = stack[0]
                 # Many inputs add up, so each is made less steep.
-                layer.weight *= 4 * min(1.0, (9 / layer.in_features) ** 0.5)
-                layer.bias.normal_()
+                layer.weight *= steepness * min(1.0, (9 / layer.in_features) ** 0.5)
+                layer.bias.normal_(std=max(steepness - 1, 0.0) / 3)
     for name in ("actor", "critic", "cost_critic"):
         if hasattr(model, f"{name}_target"):
             getattr(model, f"{name}_target").load_state_dict(getattr(model, name).state_dict())

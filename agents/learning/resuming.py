@@ -92,7 +92,7 @@ def _flat(value: dict[str, Any]) -> dict[str, Any]:
             return [plain(each) for each in item]
         return os.path.basename(item) if isinstance(item, str) else item
 
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, item in value.items():
         flat |= _flat(item) | {key: True} if isinstance(item, dict) else {key: plain(item)}
     return flat

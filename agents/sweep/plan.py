@@ -166,7 +166,7 @@ class _Reader:
                     scenario.vector_env(1).close()
             guarded = (kind.shield or kind.filter) and not kind.removed
             test = "shielded" if guarded else "unshielded"
-            for seed in seeds:
+            for seed in map(int, seeds):
                 job = Job(scenario, replace(recipe, seed=seed), self.episodes)
                 yield Cell(task, method, arm, adversary, seed, job, test)
 

@@ -187,7 +187,7 @@ def on_all_cores(
     account = _Account()
 
     def run(count: int, *args: Any) -> None:
-        if count < least:
+        if count < least or numba.config.NUMBA_NUM_THREADS == 1:
             return serial(0, count, *args)
         began = time.perf_counter()
         if began < _Account.closed_until or not _threads.acquire(blocking=False):

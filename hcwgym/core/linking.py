@@ -12,7 +12,8 @@ from typing import Any
 
 import numba
 from llvmlite import binding, ir
-from numba.core import codegen, compiler, registry, types
+from numba.core import codegen, compiler, registry
+from numba.core.types.misc import unliteral
 
 
 class _Whole(codegen.JITCodeLibrary):
@@ -28,6 +29,8 @@ class _Whole(codegen.JITCodeLibrary):
 
 class _Unfinished(_Whole):
     """Code that is only ever linked into a caller."""
+
+    _final_module: Any
 
     def _optimize_final_module(self) -> None:
         self._finalized = True
@@ -67,7 +70,7 @@ class _AsCallee(_AsWhole):
 class _Callee(registry.CPUDispatcher):
     def get_call_template(self, args: Any, kws: Any) -> Any:
         """One version for each type, and not one for each constant: LLVM folds those anyway."""
-        return super().get_call_template([types.unliteral(arg) for arg in args], kws)
+        return super().get_call_template([unliteral(arg) for arg in args], kws)
 
 
 class _Dispatcher(registry.CPUDispatcher):

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from hcwgym import tasks
-from hcwgym.core import checks, loading
+from hcwgym.core import checks, earth, loading
 from hcwgym.core.checks import setting
 from hcwgym.core.jit import record
 from hcwgym.envs.behaviours import BEHAVIOURS
 from hcwgym.game import Game, as_game, time_scale
-from hcwgym.physics import dodge, earth, hcw, intercept, orbit
+from hcwgym.physics import dodge, hcw, intercept, orbit
 from hcwgym.physics.separation import ARC_ANGLE
 
 ADVERSARIES = BEHAVIOURS["adversary"]

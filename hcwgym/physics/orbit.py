@@ -6,8 +6,8 @@ reported in Player 2's rotating frame: x along-track, y radial, and z = x × y.
 
 import math
 
+from hcwgym.core.earth import MU, RADIUS
 from hcwgym.core.jit import inline, kernel
-from hcwgym.physics.earth import MU, RADIUS
 from hcwgym.physics.vectors import State, Vector, add, cross, dot, norm, scale
 
 Axes = tuple[Vector, Vector, Vector]

@@ -50,7 +50,7 @@ class Checker:
 
     def within(self, states: Floats, limit: float) -> Flags:
         """For each row and object, whether the next step stays within `limit`."""
-        out = np.empty((len(states), 1 + self.game.neighbours), np.bool_)
+        out: Any = np.empty((len(states), 1 + self.game.neighbours), np.bool_)
         search.reach(self.proof, states, limit, out)
         return out
 
@@ -58,19 +58,23 @@ class Checker:
         """Whether each row is in range and has an escape, after its control if one is given."""
         game, at_once = self.game, controls is None
         queues = np.zeros((len(states), game.delay, game.dimensions)) if queues is None else queues
-        arrays = [states, queues, states if at_once else controls]
-        arrays = [np.ascontiguousarray(array, np.float64) for array in arrays]
-        out = np.empty(len(states), np.bool_)
-        tubes = self.tubes if self.steady else None
-        search.escapable(self.proof, self.nodes, tubes, *arrays, at_once, out)
+        states, queues, controls = (
+            np.ascontiguousarray(array, np.float64)
+            for array in (states, queues, states if at_once else controls)
+        )
+
+        def check(tubes: tube.Tubes | None, rows: Any) -> Flags:
+            given = states[rows], queues[rows], controls[rows]
+            found: Any = np.empty(len(given[0]), np.bool_)
+            search.escapable(self.proof, self.nodes, tubes, *given, at_once, found)
+            return found
+
+        out = check(self.tubes if self.steady else None, slice(None))
         if not (self.steady or out.all()):
-            states = arrays[0]
             far = ~out & ~self.within(states, self.proof["near"][0])[:, 0]
             far &= self.within(states, self.range)[:, 0]
             if far.any():
-                found, arrays = out[far], [array[far] for array in arrays]
-                search.escapable(self.proof, self.nodes, self.tubes, *arrays, at_once, found)
-                out[far] = found
+                out[far] = check(self.tubes, far)
         return out
 
     def can_start(self) -> bool:
@@ -100,7 +104,7 @@ class Tables(Checker):
         given = isinstance(settings.grid, ValueGrid)  # then neighbours get the closed form
         grids: Any = [settings.grid, None] if given else [_default_grid(each) for each in alone]
         self.grid = grids[0]
-        self.grids = tuple(grid.values if grid else _NO_VALUES for grid in grids)
+        self.grids: Any = tuple(grid.values if grid else _NO_VALUES for grid in grids)
         modes = cached(game, "escapes") if settings.evasion == "pd" else None
         options = {
             "pd_recovery": settings.recovery == "pd",

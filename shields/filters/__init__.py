@@ -18,7 +18,7 @@ from shields.filters.predictive import Predictive
 from shields.filters.shielded import Overriding, Pairwise, Supervised, overrides_filter
 from shields.shield import Shield
 
-__all__ = ["NAMES", "Batch", "build", "canonical"]
+__all__ = ["NAMES", "build"]
 
 _BUILT_IN: dict[str, Callable[..., Any]] = {
     "shield": Shield,

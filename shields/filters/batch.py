@@ -71,7 +71,7 @@ class Batch:
                     self.filters[row], states[row], proposed[row], queues[row]
                 )
         if not np.isfinite(issued).all():
-            row = np.isfinite(issued).all(axis=1).argmin()
+            row = int(np.isfinite(issued).all(axis=1).argmin())
             raise ValueError(
                 f"The filter {self.name} returned NaN or infinity for the state {estimates[row]}. "
                 "It must return a finite thrust, even where its problem has no solution."

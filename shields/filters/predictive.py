@@ -52,7 +52,8 @@ class Predictive:
         radius = game.keep_out + checks.number("buffer", buffer, zero=True)
         self.game, self._constants = game, (radius, game.max_thrust, game.mean_motion)
         nodes, self._blocks = delay + _spread(horizon, _STRETCHES), _spread(horizon, _BLOCKS)
-        self._times, kept = game.dt * nodes, [i for i in range(6) if i % 3 < axes]
+        self._times: Floats = game.dt * nodes.astype(np.float64)
+        kept = np.flatnonzero(np.arange(6) % 3 < axes)
         phi, gamma = hcw.matrices(game.mean_motion, game.dt * np.arange(delay + horizon + 1))
         self._free = phi[np.ix_(nodes, kept, kept)]
         # What a unit acceleration in each step adds to each node: (node, state, step, axis).
@@ -106,7 +107,7 @@ class Predictive:
     def _separate(self, unforced: Floats, plans: Floats) -> tuple[Floats, Floats]:
         """The planes that suit each plan, and its slacks."""
         forced = np.einsum("nsc,pc->pns", self._planned, plans.reshape(len(plans), -1))
-        paths = np.add(unforced, forced[:, None], order="C")
+        paths: Floats = np.add(unforced, forced[:, None], order="C")
         stretches = len(self._times) - 1
         planes = np.empty((*paths.shape[:2], stretches, self.game.dimensions))
         slacks = np.empty((*paths.shape[:2], 2 * stretches + 1))

@@ -103,7 +103,7 @@ def _note(values: ValueGrid | Shield) -> str:
         notes = {
             "Player 2 coasts": not values.disturbance,
             planar: game.dimensions == 3,
-            f"With no {left_out(game)}": left_out(game),
+            f"With no {left_out(game)}": bool(left_out(game)),
         }
     return ". ".join(note for note, holds in notes.items() if holds)
 

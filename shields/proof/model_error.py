@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
+from hcwgym.core import earth
 from hcwgym.game import Game
-from hcwgym.physics import earth
 from hcwgym.physics.orbit import orbit_radius
 from hcwgym.tasks import AREA
 

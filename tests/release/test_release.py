@@ -93,7 +93,8 @@ def test_every_public_name_takes_the_same_arguments():
     for name, (by_position, by_name) in INTERFACE["names"].items():
         new_by_position, new_by_name = recordings.parameters(names[name])
         assert new_by_position[: len(by_position)] == by_position, name
-        if name != "shields:Shield":  # which takes any setting, as the program shows
+        # These take their settings as **settings, and the program passes them.
+        if name not in ("shields:Shield", "shields:ShieldWrapper", "shields:VectorShieldWrapper"):
             assert {*by_name} <= {*new_by_position, *new_by_name}, name
 
 

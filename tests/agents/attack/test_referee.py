@@ -12,7 +12,7 @@ from agents.attack import gravity
 from agents.attack import referee as module
 from agents.attack.referee import Referee
 from hcwgym import Game
-from hcwgym.physics import earth
+from hcwgym.core import earth
 
 
 def integrate(rates, state, pushes, time):

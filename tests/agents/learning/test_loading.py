@@ -13,8 +13,8 @@ from agents.learning import Recipe, load_adversary, train
 from agents.learning.loading import trained_on
 from agents.policies.files import load, shipped
 from agents.policies.networks import Network
-from hcwgym.tasks import TASKS
 from shields.reach import archive
+from tests.flight import TASKS
 
 
 def linear(size=4, player=1):

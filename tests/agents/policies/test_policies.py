@@ -11,7 +11,7 @@ from agents import Scenario, evaluate, load_policy
 from agents.laws import LAWS
 from hcwgym import Game
 from hcwgym.envs.rules import ADVERSARIES
-from hcwgym.tasks import TASKS
+from tests.flight import TASKS
 
 GAMES = [
     {},

@@ -38,6 +38,8 @@ def test_the_ids():
 @pytest.mark.parametrize("settings", [{}, EVERYTHING])
 @pytest.mark.parametrize("name", IDS)
 def test_both_checkers_pass_with_no_warning(name, settings):
+    if settings and "Survey" in name:  # in the default game, its area is past the range under J2
+        settings = settings | {"game": {"position_error": 0.5, "velocity_error": 0.01}}
     env = gym.make(name, **settings)
     check_env(env.unwrapped, skip_render_check=name != "hcwgym/Transfer-v0")
     sb3_check_env(env)

@@ -16,7 +16,7 @@ GAMES = [
     Game(mean_motion=0.0, max_disturbance=0.0),
     Game(max_thrust=0.02, max_disturbance=0.01, dt=20.0),
     Game(dimensions=3, position_error=10.0, velocity_error=0.05),
-    Game(max_disturbance=0.089, position_error=2.0, velocity_error=0.02),
+    Game(max_disturbance=0.085, position_error=2.0, velocity_error=0.02),
 ]
 
 

@@ -19,7 +19,8 @@ GRID = oracles.centred(900, 6, 11, 7)
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"game": "default"}, TypeError, "must be a hcwgym.Game"),
+        ({"game": 5}, TypeError, "must be a hcwgym.Game"),
+        ({"game": "default"}, ValueError, "Unknown preset"),
         ({"grid": (41, 41, 21, 21)}, TypeError, "must be a shields.Grid"),
         ({"horizon": -1}, ValueError, "horizon must be finite and zero or more"),
         ({"horizon": math.nan}, ValueError, "horizon"),
