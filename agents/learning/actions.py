@@ -7,19 +7,24 @@ from gymnasium.spaces import Box
 from gymnasium.vector.utils import batch_space
 
 from agents.learning.wrappers import Layer, Step, of_the_step
+from agents.policies.networks import signed_square
 
 
-class ActionScale(Layer):
-    """The learner acts in units of `scale` times full thrust, and can still reach all of it."""
+class FineActions(Layer):
+    """The learner's action x gives the share `scale * x * |x|` of full thrust, up to all of it.
+
+    Where fuel counts, a policy mostly coasts, and Gaussian noise on the thrust itself would burn
+    more than the task needs. This way the noise shrinks with the thrust.
+    """
 
     def __init__(self, envs: Any, scale: float) -> None:
         super().__init__(envs)
-        self._scale = scale
-        self.single_action_space = Box(-1 / scale, 1 / scale, envs.single_action_space.shape)
+        self._scale, limit = scale, scale**-0.5
+        self.single_action_space = Box(-limit, limit, envs.single_action_space.shape)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def step(self, actions: Any) -> Step:
-        return self.env.step(actions * self._scale)
+        return self.env.step(self._scale * signed_square(actions))
 
 
 class ActionRepeat(Layer):

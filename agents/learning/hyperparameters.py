@@ -8,7 +8,7 @@ from typing import Any
 from hcwgym.core import checks
 
 # Newer than the first release, so a record leaves them out unless they are set.
-ADDED = {"log_std_init": -0.5, "action_scale": 1.0, "action_repeat": 1, "steepness": 4.0}
+ADDED = {"log_std_init": -0.5, "fine_actions": 0.0, "action_repeat": 1, "steepness": 4.0}
 _PPO = {
     "width": 32,
     "learning_rate": 3e-3,
@@ -51,8 +51,18 @@ SIZES = {
     "sac_lagrangian": (150_000, 32),
     "td3": (250_000, 32),
 }
-_SHARES = ("gamma", "gae_lambda", "tau", "action_scale")
-_MAY_BE_ZERO = ("gamma", "gae_lambda", "ent_coef", "noise", "learning_starts", "kp", "ki", "kd")
+_SHARES = ("gamma", "gae_lambda", "tau", "fine_actions")
+_MAY_BE_ZERO = (
+    "gamma",
+    "gae_lambda",
+    "fine_actions",
+    "ent_coef",
+    "noise",
+    "learning_starts",
+    "kp",
+    "ki",
+    "kd",
+)
 
 
 def checked(learner: str, given: Mapping[str, Any]) -> dict[str, float]:

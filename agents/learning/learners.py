@@ -16,7 +16,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
-from agents.learning.actions import ActionRepeat, ActionScale
+from agents.learning.actions import ActionRepeat, FineActions
 from agents.learning.hyperparameters import ADDED, HYPERPARAMETERS
 from agents.learning.lagrangian import LagrangianPPO, LagrangianSAC
 from agents.learning.multipliers import PID, Relative
@@ -57,10 +57,10 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
     widths = [settings.pop("width")] * 2
     policy: dict[str, Any] = {"net_arch": widths, "optimizer_kwargs": {"fused": True}}
     kind, rate = _KINDS[str(recipe.learner)], settings["learning_rate"]
-    scale, repeat = settings.pop("action_scale", 1.0), settings.pop("action_repeat", 1)
+    fine, repeat = settings.pop("fine_actions", 0.0), settings.pop("action_repeat", 1)
     steepness = settings.pop("steepness", ADDED["steepness"])
     envs = envs if repeat == 1 else ActionRepeat(envs, repeat)
-    env: Any = SB3VecEnv(envs if scale == 1 else ActionScale(envs, scale))
+    env: Any = SB3VecEnv(FineActions(envs, fine) if fine else envs)
     on_policy = issubclass(kind, PPO)
     # The rate falls to zero by the last update, which must not be the only one.
     if recipe.steps > recipe.envs * repeat * (settings["n_steps"] if on_policy else 1):
@@ -181,14 +181,17 @@ def network(model: Any, recipe: Recipe, player: int) -> Network:
         for layer in torch.nn.Sequential(*parts).modules()
         if isinstance(layer, torch.nn.Linear)
     )
-    scale, repeat = _acting(recipe)
-    last = layers[-1][0] * np.float32(scale), layers[-1][1] * np.float32(scale)
-    return Network((*layers[:-1], last), *functions, player, repeat)
+    fine, repeat = _acting(recipe)
+    if fine:
+        root = np.float32(fine**0.5)
+        layers = (*layers[:-1], (layers[-1][0] * root, layers[-1][1] * root))
+        functions = functions[0], "square"
+    return Network(layers, *functions, player, repeat)
 
 
 def _acting(recipe: Recipe) -> tuple[float, int]:
     given = recipe.hyperparameters
-    return given.get("action_scale", 1.0), int(given.get("action_repeat", 1))
+    return given.get("fine_actions", 0.0), int(given.get("action_repeat", 1))
 
 
 def reward_scale(model: Any) -> float:

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from agents.policies import actors, stages
+from agents.policies.networks import signed_square
 from agents.policies.policy import Actor, Info, Observations, Rows, refuse_spaces
 from agents.policies.stages import Pipeline, Stack, Stage
 
@@ -21,14 +22,14 @@ class Model:
     Attributes:
         stages: From the env outward. None if they were lost with the model's env.
         traces: The model's last observations, which tell something of lost stages.
-        action_scale: What its actions were multiplied by.
+        fine_actions: If not zero, an action x gave the thrust `fine_actions * x * |x|`.
         action_repeat: For how many steps each action was held.
     """
 
     predictor: Any
     stages: list[Stage] | None
     traces: dict[str, Any] = field(default_factory=dict)
-    action_scale: float = 1.0
+    fine_actions: float = 0.0
     action_repeat: int = 1
 
 
@@ -57,7 +58,7 @@ def actor(name: str, model: Model, sizes: tuple[int, int]) -> Actor:
     on_off = space == Discrete(3 ** sizes[1])  # the actions of shields.MaskWrapper
     found = sizes[:1] if fits else shape, sizes[1:] if on_off else space.shape
     refuse_spaces(name, found, sizes, fix * bool(stacked))
-    limit = 1 / model.action_scale
+    limit = (model.fine_actions or 1.0) ** -0.5
     if not (on_off or (isinstance(space, Box) and np.allclose([-space.low, space.high], limit))):
         raise ValueError(
             f"The spaces of the policy {name} do not fit the task: its actions are {space}, "
@@ -97,4 +98,5 @@ class _Predicting(Actor):
         actions, self._state = predictor.predict(seen, deterministic=True, **more)
         if isinstance(predictor.action_space, Discrete):
             return np.stack(np.unravel_index(actions, (3,) * self._axes), axis=1) - 1.0
-        return actions * self._model.action_scale
+        fine = self._model.fine_actions
+        return fine * signed_square(actions) if fine else actions

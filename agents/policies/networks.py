@@ -13,10 +13,17 @@ from shields.reach import archive
 Weights = NDArray[np.float32]
 
 VERSION = 1
+
+
+def signed_square(x: Weights) -> Weights:
+    return x * np.abs(x)
+
+
 _FUNCTIONS: dict[str, Any] = {
     "tanh": np.tanh,
     "relu": lambda x: np.maximum(x, 0),
     "clip": lambda x: np.clip(x, -1, 1),
+    "square": lambda x: signed_square(np.clip(x, -1, 1)),
 }
 
 
@@ -27,7 +34,7 @@ class Network:
     Attributes:
         layers: Each is a matrix of shape (inputs, outputs) and a bias.
         hidden: The function between layers, "tanh" or "relu".
-        output: The function after the last layer, "clip" or "tanh".
+        output: The function after the last layer, "clip", "tanh" or "square".
         player: 1 for an agent, 2 for an adversary.
         action_repeat: For how many steps each action was held in training, and is in a `Policy`.
     """

@@ -25,7 +25,7 @@ def annotate(file: Path, model: Model) -> None:
         "format": "hcwgym model",
         "version": _VERSION,
         "stages": [[type(stage).__name__, stage._asdict()] for stage in model.stages or ()],
-        "action_scale": model.action_scale,
+        "fine_actions": model.fine_actions,
         "action_repeat": model.action_repeat,
     }
     with zipfile.ZipFile(file, "a") as archive:
@@ -63,7 +63,7 @@ def read(file: Path) -> Model:
             policy, None, {key: data[key] for key in _TRACES if key in data} | {"file": file}
         )
     applied = [stages.KINDS[kind](**fields) for kind, fields in note["stages"]]
-    return Model(policy, applied, {}, note["action_scale"], note["action_repeat"])
+    return Model(policy, applied, {}, note["fine_actions"], note["action_repeat"])
 
 
 def _policy(data: dict[str, Any]) -> Any:

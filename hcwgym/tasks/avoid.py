@@ -42,7 +42,22 @@ class Avoid(CompiledTask):
     max_episode_steps = 300
     defaults = MappingProxyType({"adversary": "drag"})
     observed_neighbours = 0  # they are tens of kilometres off until it is too late
-    training = MappingProxyType({})
+    training = MappingProxyType(
+        {
+            "steps": 2_500_000,
+            "envs": 512,
+            "action_repeat": 6,
+            "fine_actions": 0.3,
+            "n_steps": 16,
+            "batch_size": 1024,
+            "n_epochs": 5,
+            "learning_rate": 0.005,
+            "gamma": 0.97,
+            "gae_lambda": 0.9,
+            "ent_coef": 0.0,
+            "log_std_init": -1.0,
+        }
+    )
 
     def goal_position(self, game: Game) -> Floats:
         return SLOT * game.keep_out * np.eye(game.dimensions)[0]

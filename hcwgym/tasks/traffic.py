@@ -28,7 +28,19 @@ class Traffic(CompiledTask):
     """Each leg pays 1, in step with the ground gained. So a return is the goals reached."""
 
     game = Game(max_disturbance=0.01, dt=10.0, neighbours=8, neighbour_disturbance=0.001)
-    training = MappingProxyType({})
+    training = MappingProxyType(
+        {
+            "steps": 2_500_000,
+            "envs": 512,
+            "n_steps": 16,
+            "batch_size": 2048,
+            "n_epochs": 3,
+            "learning_rate": 0.01,
+            "gamma": 0.96,
+            "gae_lambda": 0.8,
+            "log_std_init": 0.0,
+        }
+    )
 
     def goal_radius(self, game: Game) -> float:
         return game.keep_out  # so that no single keep-out can cover a goal

@@ -18,7 +18,7 @@ BARE = Scenario(shield=None, max_episode_steps=20)
 
 class Wide(hcwgym.Task):
     max_episode_steps = 20
-    training = {"steps": 600, "action_scale": 0.1, "action_repeat": 3, "sac": {"width": 8}}  # noqa: RUF012
+    training = {"steps": 600, "fine_actions": 0.1, "action_repeat": 3, "sac": {"width": 8}}  # noqa: RUF012
 
     def starts(self, game, rng, count):
         return rng.normal([900, 0, 0, 0], 1, (count, 4))
@@ -31,9 +31,9 @@ class Wide(hcwgym.Task):
 
 
 def test_a_task_fills_in_only_what_the_user_left_out():
-    recipe = dataclasses.replace(Recipe(hyperparameters={"action_scale": 1}), seed=3).for_task(Wide)
+    recipe = dataclasses.replace(Recipe(hyperparameters={"fine_actions": 1}), seed=3).for_task(Wide)
     tuned = recipe.hyperparameters
-    assert (recipe.steps, tuned["action_scale"], tuned["action_repeat"]) == (600, 1, 3)
+    assert (recipe.steps, tuned["fine_actions"], tuned["action_repeat"]) == (600, 1, 3)
     assert recipe.for_task(Wide) == recipe == Recipe(**recipe.to_dict()).for_task(Wide)
     assert Recipe(steps=1_000_000).for_task(Wide).steps == 1_000_000
     sac = Recipe("sac_lagrangian").for_task(Wide)
