@@ -11,7 +11,7 @@ LIBRARIES := torchrl==0.15.0 "minari[create,hdf5]==0.5.4" rl_zoo3==2.9.2 skrl==2
 	array-api-compat moviepy requests sb3-contrib
 # Every floor in pyproject.toml, as a pin. torch keeps the release above, for its CPU build.
 FLOORS = $(shell grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/\[.*\]//; s/>=/==/' \
-	| grep -vE '^(torch|hatchling|ruff|mypy|import-linter)==')
+	| grep -vE '^(torch|hatchling|ruff|mypy|import-linter|brahe)==')
 
 .PHONY: demo test quick slow lint bench libraries oldest
 
@@ -44,8 +44,9 @@ libraries: .venv-libraries/.ready .venv-fsrl/.ready
 		(cd $$folder && "$(CURDIR)/.venv-$$venv/bin/python" "$(CURDIR)/$$script"); rm -r $$folder; \
 	done; echo "Every library ran."
 
+# brahe, which the orbit tests compare with, needs a newer numpy.
 oldest: .venv-oldest/.ready
-	.venv-oldest/bin/pytest -q -n 2 $(TESTS)
+	.venv-oldest/bin/pytest -q -n 2 -m "not slow" --ignore tests/hcwgym/physics/test_orbit.py $(TESTS)
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -80,5 +81,5 @@ oldest: .venv-oldest/.ready
 .venv-oldest/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install -q "$(TORCH)"
-	$(@D)/bin/pip install -q -e ".[dev]" $(FLOORS)
+	$(@D)/bin/pip install -q -e . distributed==2024.8 $(FLOORS)
 	touch $@

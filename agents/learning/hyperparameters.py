@@ -8,7 +8,13 @@ from typing import Any
 from hcwgym.core import checks
 
 # Newer than the first release, so a record leaves them out unless they are set.
-ADDED = {"log_std_init": -0.5, "fine_actions": 0.0, "action_repeat": 1, "steepness": 4.0}
+ADDED = {
+    "log_std_init": -0.5,
+    "fine_actions": 0.0,
+    "action_repeat": 1,
+    "steepness": 4.0,
+    "focus": 0.0,
+}
 _PPO = {
     "width": 32,
     "learning_rate": 3e-3,
@@ -32,8 +38,7 @@ _OFF_POLICY = {
     "tau": 0.05,
 }
 # The names are Stable-Baselines3's, but for `width` (of the two hidden layers), `noise` (TD3's
-# exploration), `steepness` (of the first layers, at the start), those of actions.py and the
-# gains of multipliers.py.
+# exploration), and those of actions.py, first_layers.py and multipliers.py.
 HYPERPARAMETERS: dict[str, dict[str, float]] = {
     "ppo": _PPO,
     "lagrangian": _PPO | {"multiplier_rate": 0.1},
@@ -56,6 +61,7 @@ _MAY_BE_ZERO = (
     "gamma",
     "gae_lambda",
     "fine_actions",
+    "focus",
     "ent_coef",
     "noise",
     "learning_starts",

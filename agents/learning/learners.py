@@ -16,6 +16,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
+from agents.learning import first_layers
 from agents.learning.actions import ActionRepeat, FineActions
 from agents.learning.hyperparameters import ADDED, HYPERPARAMETERS
 from agents.learning.lagrangian import LagrangianPPO, LagrangianSAC
@@ -58,7 +59,7 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
     policy: dict[str, Any] = {"net_arch": widths, "optimizer_kwargs": {"fused": True}}
     kind, rate = _KINDS[str(recipe.learner)], settings["learning_rate"]
     fine, repeat = settings.pop("fine_actions", 0.0), settings.pop("action_repeat", 1)
-    steepness = settings.pop("steepness", ADDED["steepness"])
+    start = [settings.pop(name, ADDED[name]) for name in ("steepness", "focus")]
     envs = envs if repeat == 1 else ActionRepeat(envs, repeat)
     env: Any = SB3VecEnv(FineActions(envs, fine) if fine else envs)
     on_policy = issubclass(kind, PPO)
@@ -85,7 +86,7 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
         model = kind(
             "MlpPolicy", env, policy_kwargs=policy, seed=recipe.seed, device="cpu", **settings
         )
-    _sharpen(model, steepness)
+    first_layers.shape(model, envs.unwrapped, *start)
     if kind is TD3:
         model.actor.mu[-2].register_forward_hook(_keep_unsaturated)
     return model
@@ -137,25 +138,6 @@ def logger(folder: Path | None, recorder: Recorder) -> Iterator[Logger]:
         yield log
     finally:
         log.close()
-
-
-def _sharpen(model: Any, steepness: float) -> None:
-    """Start each first layer steep, with its bends spread over the observations.
-
-    The easy tasks' reward changes within a tenth of their range. From SB3's nearly linear start,
-    most of the training goes into growing these weights.
-    """
-    nets = [model.policy, *([model.cost_critic] if hasattr(model, "cost_critic") else [])]
-    with torch.no_grad():
-        for stack in torch.nn.ModuleList(nets).modules():
-            if isinstance(stack, torch.nn.Sequential) and len(stack):
-                layer: Any = stack[0]
-                # Many inputs add up, so each is made less steep.
-                layer.weight *= steepness * min(1.0, (9 / layer.in_features) ** 0.5)
-                layer.bias.normal_(std=max(steepness - 1, 0.0) / 3)
-    for name in ("actor", "critic", "cost_critic"):
-        if hasattr(model, f"{name}_target"):
-            getattr(model, f"{name}_target").load_state_dict(getattr(model, name).state_dict())
 
 
 def _keep_unsaturated(layer: Any, inputs: Any, outputs: torch.Tensor) -> None:

@@ -76,8 +76,9 @@ def _keeps(craft: Craft, tubes: Tubes, control: Vector, margin: float) -> bool:
     if store(memory, search.plain(proof, tubes, scene, control, False, memory.optimal, margin)):
         return True
     # A switch serves to thread between objects, and seldom beats the best corner against one.
+    tries = 1 << rules.dimensions if rules.objects > 1 else 1
     return clearance.each_alone(rules, grids, scene, control, margin) and store(
-        memory, search.switched(proof, tubes, scene, control, False, memory.optimal, margin)
+        memory, search.switched(proof, tubes, scene, control, False, memory.optimal, tries, margin)
     )
 
 

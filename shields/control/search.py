@@ -77,11 +77,15 @@ def switched(
     control: Vector,
     at_once: bool,
     first: int,
+    tries: int,
     margin: float,
 ) -> Escape:
-    """A steady escape that changes its corner in the orbit plane, as late as it can."""
+    """A steady escape that changes its corner in the orbit plane, as late as it can.
+
+    So many corners are tried as its first, from `first` on.
+    """
     suspect = 0
-    for flip in range(1 << proof.dimensions):
+    for flip in range(tries):
         index = first ^ flip
         thrust = full(proof, index) if at_once else control
         until, suspect = steady.blocked(
@@ -126,7 +130,9 @@ def anew(
     if tubes is not None:
         found = plain(proof, tubes, scene, control, at_once, away, 0.0)
         if found[1] == NO_ESCAPE:
-            found = switched(proof, tubes, scene, control, at_once, away, 0.0)
+            found = switched(
+                proof, tubes, scene, control, at_once, away, 1 << proof.dimensions, 0.0
+            )
         if found[1] != NO_ESCAPE:
             return found
     return outward(proof, nodes, state, control, at_once, away)
