@@ -13,6 +13,8 @@ NAMES = (
     "evasion",
     "neighbours",
     "tasks",
+    "robust",
+    "filters",
 )
 
 

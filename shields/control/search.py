@@ -6,7 +6,7 @@ from hcwgym.physics import vectors as vec
 from hcwgym.physics.vectors import ZERO, State, Vector, corner, corner_toward, scale
 from shields.proof import check, pieces, steady
 from shields.proof.check import NO_ESCAPE
-from shields.proof.steady import CLEAR, SWITCHES, Scene, relative
+from shields.proof.steady import ANY, CLEAR, SWITCHES, Scene, relative
 from shields.proof.tube import Nodes, Tubes
 
 # A corner, the steps for which it is held or `NO_ESCAPE`, and the corner after it or `OUTWARD`.
@@ -57,7 +57,7 @@ def plain(
     margin: float,
 ) -> Escape:
     """A steady escape with one corner, that keeps `margin`. The arguments are `outward`'s."""
-    suspect = 0
+    suspect = ANY
     for flip in range(1 << proof.dimensions):
         index = first ^ flip
         thrust = full(proof, index) if at_once else control
@@ -84,7 +84,7 @@ def switched(
 
     So many corners are tried as its first, from `first` on.
     """
-    suspect = 0
+    suspect = ANY
     for flip in range(tries):
         index = first ^ flip
         thrust = full(proof, index) if at_once else control
@@ -115,7 +115,7 @@ def again(
     switch, index = 0, index if steps > 0 else then
     while switch < SWITCHES - 1 and proof.switches[switch] < steps:
         switch += 1
-    if steady.blocked(proof, tubes, scene, control, (index, then), switch, margin, 0)[0] == CLEAR:
+    if steady.blocked(proof, tubes, scene, control, (index, then), switch, margin, ANY)[0] == CLEAR:
         return index, proof.switches[switch] if index != then else 0, then
     return NONE
 

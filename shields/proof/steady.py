@@ -19,6 +19,9 @@ CLEAR = math.inf
 Scene = tuple[Floats, Floats]
 # When a thrust begins, and what must be added to a state for that thrust alone to give the path.
 Phase = tuple[float, State, Vector]
+# The object and the node that blocked an earlier escape, and are likely to block a similar one.
+Suspect = tuple[int, int]
+ANY = 0, 0
 
 
 @inline
@@ -54,6 +57,19 @@ def _committed(proof: Record, queue: Floats, control: Vector, time: float) -> Ph
 
 
 @inline
+def _nominal(
+    proof: Record, node: Record, state: State, queue: Floats, phases: tuple[Phase, Phase, Phase]
+) -> State:
+    """The nominal state at a node."""
+    proposed, corner_first, phase = phases
+    if node.time < corner_first[0]:
+        phase = _committed(proof, queue, proposed[2], node.time)
+    elif node.time < phase[0]:
+        phase = corner_first
+    return hcw.advance(node.flow, _plus(state, phase[1]), phase[2])
+
+
+@inline
 def _walk(
     proof: Record,
     nodes: Nodes,
@@ -63,13 +79,13 @@ def _walk(
     index: int,
     disturbance: float,
     margin: float,
-) -> float:
-    """`CLEAR` if the tube keeps `margin` from one object for ever, and else when it may not."""
-    proposed, corner_first, corner_last = phases
+) -> int:
+    """−1 if the tube keeps `margin` from one object for ever, and else a node where it may not."""
+    corner_last = phases[2]
     origin, radius = _plus(state, corner_last[1]), proof.radius + margin
     end = terminal.time(proof, disturbance, origin, corner_last[2], radius)
     if not (end <= proof.horizon and corner_last[0] <= proof.horizon):
-        return proof.horizon
+        return len(nodes) - 1
     distance, speed = terminal.size(origin, margin)
     at, here, stride = 0, state, proof.stride
     while at < len(nodes) - 1:
@@ -79,14 +95,10 @@ def _walk(
         ):
             break
         to = min(at + stride, len(nodes) - 1)
-        last, phase = nodes[to], corner_last
-        if last.time < corner_first[0]:
-            phase = _committed(proof, queue, proposed[2], last.time)
-        elif last.time < corner_last[0]:
-            phase = corner_first
-        there = hcw.advance(last.flow, _plus(state, phase[1]), phase[2])
+        last = nodes[to]
+        there = _nominal(proof, last, state, queue, phases)
         if dot(there[0], there[0]) < radius * radius:  # no shorter piece would help
-            return last.time
+            return to
         span = last.time - first.time
         sag = pieces.sag(proof, last, here, span)
         # With no range, rounding has no fixed bound.
@@ -98,10 +110,10 @@ def _walk(
             widths = span / last.width * min(0.75 * math.sqrt((clear - radius) / sag), 3.0)
             at, here, stride = to, there, int(widths / (1.0 + widths / 150.0)) + 1
         elif shortest:
-            return last.time
+            return to
         else:
             stride = (to - at) // 2
-    return CLEAR
+    return -1
 
 
 @kernel
@@ -113,12 +125,12 @@ def blocked(
     corners: tuple[int, int],
     switch: int,
     margin: float,
-    suspect: int,
-) -> tuple[float, int]:
-    """When, and by which object, an escape may come within `margin` of a keep-out, or `CLEAR`.
+    suspect: Suspect,
+) -> tuple[float, Suspect]:
+    """When, and where, an escape may come within `margin` of a keep-out. Or `CLEAR`.
 
     After `control`, the first of `corners` is held for `proof.switches[switch]` steps, and the
-    second for ever. The object `suspect` is tried first.
+    second for ever. The `suspect` is tried first, which makes most refusals quick.
     """
     dimensions, limit, queue = proof.dimensions, proof.max_thrust, scene[1]
     allowed = pieces.in_box(control, limit)
@@ -132,12 +144,19 @@ def blocked(
     if corners[1] != corners[0]:
         last = scale(corner(corners[1], dimensions), limit)
         corner_last = _then(corner_first, proof.switch_rewinds[switch], last)
-    phases, target = (proposed, corner_first, corner_last), suspect
+    phases, (target, at) = (proposed, corner_first, corner_last), suspect
+    if at:
+        node, need = tubes[min(target, 1)][at], proof.radius + margin
+        there = _nominal(proof, node, relative(scene, target, dimensions), queue, phases)[0]
+        if dot(there, there) < need * need or not (
+            pieces.distance(dimensions, node, node, there, there, need, True) > need
+        ):
+            return node.time, suspect
     for _ in range(proof.objects):
         state, kind = relative(scene, target, dimensions), min(target, 1)
         disturbance = proof.disturbances[kind]
-        time = _walk(proof, tubes[kind], state, queue, phases, corners[1], disturbance, margin)
-        if time != CLEAR:
-            return time, target
+        at = _walk(proof, tubes[kind], state, queue, phases, corners[1], disturbance, margin)
+        if at >= 0:
+            return tubes[kind][at].time, (target, at)
         target = target + 1 if target + 1 < proof.objects else 0
     return CLEAR, suspect

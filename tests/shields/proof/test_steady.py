@@ -88,7 +88,7 @@ def test_the_tube_of_an_escape_that_is_only_just_accepted_only_just_clears(game)
         def clear(margin, state=state, queue=queue, corners=corners, switch=switch):
             scene = state.ravel(), queue[:-1].copy()
             found = steady.blocked(
-                proof, tubes, scene, padded(queue[-1]), corners, switch, margin, 0
+                proof, tubes, scene, padded(queue[-1]), corners, switch, margin, steady.ANY
             )
             return found[0] == steady.CLEAR
 
