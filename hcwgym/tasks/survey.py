@@ -64,11 +64,11 @@ class Survey(CompiledTask):
             "steepness": 1.0,
             "n_steps": 16,
             "batch_size": 1024,
-            "learning_rate": 0.004,
-            "gamma": 0.995,
-            "gae_lambda": 0.7,
+            "learning_rate": 0.003,
+            "gamma": 0.985,
+            "gae_lambda": 0.85,
             "ent_coef": 0.0,
-            "log_std_init": -1.8,
+            "log_std_init": -1.7,
         }
     )
 
