@@ -30,7 +30,7 @@ FILTERS = {
     "shield, margin=0, nearest": functools.partial(Shield, margin=0.0, correction="nearest"),
     **{name: name for name in ("grid_switch", "pairwise", "cbf", "robust_cbf", "predictive")},
 }
-STEPS, RAMMERS = 200_000, 20
+STEPS, RAMMERS = 100_000, 20
 _SLOW = {"predictive": 5}  # gets this many times fewer steps and rammers
 _MARKERS = "oo*sDv^P"
 _COLOURS = *[style.BLUE] * 3, style.GREY, style.PINK, style.RED, style.AMBER, style.GREEN

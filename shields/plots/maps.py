@@ -16,6 +16,7 @@ from shields.plots.style import AMBER, BLUE, GREY, INK, Axes
 View = list[int]  # the axes of position that are shown
 SOLID = [0, 1, 2]
 _BEYOND = 6.0  # keep-out radii: a pass that is wider than this does not widen the map
+_TRAIL = 24  # steps. Objects drift across an older path, which would look like an entry.
 
 
 def draw_flight(axes: Axes, flight: Flight, view: View, animated: bool = False) -> None:
@@ -38,13 +39,13 @@ def draw_flight(axes: Axes, flight: Flight, view: View, animated: bool = False) 
 
 
 def draw_moment(axes: Axes, flight: Flight, view: View, step: int) -> list[Any]:
-    """What moves with time, at one state. Among neighbours that includes the path so far."""
+    """What moves with time, at one state. Among neighbours that includes the latest path."""
     craft, objects, goals = places(flight)
     drawn = [] if goals is None else [_goal(axes, flight, seen(goals[step], view))]
     if flight.game.neighbours:
         for index, place in enumerate(seen(objects[step], view)):
             drawn += _object(axes, flight, index, place, "")
-        drawn += _draw_path(axes, flight, seen(craft[: step + 1], view))
+        drawn += _draw_path(axes, flight, seen(craft[: step + 1], view), max(step - _TRAIL, 0))
     return drawn
 
 
@@ -71,11 +72,13 @@ def runs(flight: Flight) -> Iterator[tuple[int, int, str, str]]:
         start = stop
 
 
-def _draw_path(axes: Axes, flight: Flight, path: Floats) -> list[Any]:
+def _draw_path(axes: Axes, flight: Flight, path: Floats, first: int = 0) -> list[Any]:
     return [
-        axes.plot(*path[start : stop + 1].T, color=colour, lw=2, label=name, zorder=3)[0]
+        axes.plot(*path[max(start, first) : stop + 1].T, color=colour, lw=2, label=name, zorder=3)[
+            0
+        ]
         for start, stop, name, colour in runs(flight)
-        if start < len(path)
+        if start < len(path) and stop > first
     ]
 
 
