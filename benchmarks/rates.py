@@ -16,7 +16,7 @@ _BARE, _SHIELDED = "hcwgym/Transfer-v0", "hcwgym/ShieldedTransfer-v0"
 
 
 def run(repeats: int) -> Rows:
-    return _single(repeats) + _vector(repeats) + _growth(repeats)
+    return _single(repeats) + _vector(repeats) + _other_games(repeats) + _growth(repeats)
 
 
 def _filtering(policy: str) -> Work:
@@ -66,6 +66,18 @@ def _vector(repeats: int) -> Rows:
         "1,024 shielded envs, rammer": stepping(envs(_SHIELDED), 402, load_policy("ram")),
     }
     return _against_first(medians(works, repeats))
+
+
+def _other_games(repeats: int) -> Rows:
+    """The peer here is the default game's shielded batch."""
+    batches = {
+        "1,024 shielded envs, default game": gym.make_vec(_SHIELDED, 1024, **_SETTINGS),
+        "electric": gym.make_vec(_SHIELDED, 1024, game="electric", **_SETTINGS),
+    }
+    for task in "Traffic", "Survey", "Avoid":
+        batches[task] = gym.make_vec(f"hcwgym/Shielded{task}-v0", 1024)
+    works = {name: stepping(envs, 201) for name, envs in batches.items()}
+    return _against_first(medians(works, max(1, repeats // 3)))
 
 
 def _against_first(seconds: dict[str, float]) -> Rows:

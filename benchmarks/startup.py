@@ -30,11 +30,11 @@ def run(repeats: int) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": f"{folder}/code", "HCWGYM_CACHE_DIR": f"{folder}/grids"}
         cold = _seconds(_OURS, **caches)
-        unsolved = _seconds(_OURS, **caches | {"HCWGYM_CACHE_DIR": f"{folder}/empty"})
+        unsolved = _seconds(_OURS.replace('v0"', 'v0", game={"keep_out": 150}'), **caches)
         warm = statistics.median(_seconds(_OURS, **caches) for _ in range(repeats))
     peer = statistics.median(_seconds(_PEER) for _ in range(repeats))
     return [
         ("Warm caches", f"{warm:.2f} s, {warm / peer:.1f} times Pendulum-v1's"),
         ("Compiled, but a new game to solve", f"{unsolved:.1f} s"),
-        ("Cold: compile and solve", f"{cold:.1f} s"),
+        ("Cold caches", f"{cold:.1f} s, {cold / peer:.0f} times Pendulum-v1's"),
     ]

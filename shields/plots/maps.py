@@ -16,7 +16,7 @@ from shields.plots.style import AMBER, BLUE, GREY, INK, Axes
 View = list[int]  # the axes of position that are shown
 SOLID = [0, 1, 2]
 _BEYOND = 6.0  # keep-out radii: a pass that is wider than this does not widen the map
-_TRAIL = 24  # steps. Objects drift across an older path, which would look like an entry.
+_TRAIL = 12  # steps. Objects drift across an older path, which would look like an entry.
 
 
 def draw_flight(axes: Axes, flight: Flight, view: View, animated: bool = False) -> None:
