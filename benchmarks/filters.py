@@ -109,7 +109,7 @@ def table(results: Results) -> str:
 
 def figure(results: Results) -> Figure:
     """The room that each filter gives up, against the share of attacks that entered."""
-    drawn = style.new_figure(10, 3.9, "Room given up against entries. Lower left is better.")
+    drawn = style.new_figure(10, 4.2, "Room given up against entries. Lower left is better.")
     for title, axes in zip(GAMES, drawn.subplots(1, len(GAMES), sharey=True), strict=True):
         for name, marker, colour in zip(FILTERS, _MARKERS, _COLOURS, strict=True):
             if (title, name) in results:
@@ -123,7 +123,7 @@ def figure(results: Results) -> Figure:
         axes.xaxis.set_major_formatter("{x:g}")
         style.tidy(axes, "Room: a rammer's clearance (m)")
     drawn.axes[0].set_ylabel("Attacked episodes that entered (%)")
-    style.legend(drawn, len(FILTERS))
+    style.legend(drawn, len(FILTERS) // 2)
     return drawn
 
 

@@ -10,6 +10,10 @@ HARD = ("Traffic", "Survey", "Avoid")
 HEAVY = {"neighbours": 16, "neighbour_disturbance": 0.005}
 
 
+def chatter(state, control, rng):
+    return rng.choice([-1.0, 1.0], 2)
+
+
 @pytest.mark.parametrize(
     ("task", "settings"), [*((task, {}) for task in HARD), ("Traffic", HEAVY)], ids=str
 )
@@ -30,6 +34,19 @@ def test_classical_and_the_shipped_policy_do_better_than_pd_and_coasting(task):
     assert not any(each.entered.any() or each.uncertified_steps.any() for each in flown.values())
     coast, pd, classical, trained = (each.returns.mean() for each in flown.values())
     assert min(classical, trained) > max(coast, pd)
+
+
+def test_the_shipped_policies_see_every_point_and_save_fuel():
+    assert evaluate(Scenario("Survey"), "trained", 50).scores["points"].mean() >= 99
+    learned, coasting = (evaluate(Scenario("Avoid"), each, 200) for each in ("trained", "coast"))
+    assert learned.delta_v.mean() < 0.5 * coasting.delta_v.mean()
+
+
+@pytest.mark.parametrize("adversary", ["none", "pursuit", "worst_case", "drag", chatter])
+def test_robust_keeps_up_with_classical_whatever_player_2_does(adversary):
+    scenario = Scenario("Transfer", adversary=adversary)
+    robust, classical = (evaluate(scenario, each, 10).returns for each in ("robust", "classical"))
+    assert robust.mean() > 0.97 * classical.mean()
 
 
 @pytest.mark.parametrize("task", HARD)

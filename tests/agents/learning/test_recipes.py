@@ -9,7 +9,7 @@ import pytest
 import hcwgym
 from agents import Scenario, load_policy
 from agents.learning import Recipe, load_adversary, train
-from agents.learning.actions import ActionRepeat
+from agents.learning.actions import ActionRepeat, FineActions
 from agents.learning.multipliers import PID
 from agents.learning.wrappers import Recorder
 
@@ -56,6 +56,24 @@ def test_a_users_task_trains_and_flies_with_its_scale_and_repeat(tmp_path):
         np.testing.assert_allclose(actions, run.policy(seen[::3]).repeat(3, axis=0), atol=1e-6)
     rival = train(Scenario(Wide, shield=None), Recipe(steps=100), against=tmp_path)
     assert rival.policy.observation_size == 4
+
+
+def test_fine_actions_give_a_signed_square_that_reaches_full_thrust():
+    envs = FineActions(BARE.vector_env(2, autoreset_mode="same_step"), 0.04)
+    envs.reset(seed=0)
+    assert envs.single_action_space.high.tolist() == [5, 5]
+    thrusts = envs.step(np.array([[1.0, -0.5], [5.0, 0.0]]))[4]["control"]
+    np.testing.assert_allclose(thrusts, [[0.004, -0.001], [0.1, 0]])
+
+
+def test_focus_bends_half_of_the_first_layer_at_the_goal_and_needs_one():
+    recipe = Recipe(steps=100, hyperparameters={"focus": 100, "learning_rate": 1e-9})
+    matrix, bias = train(BARE, recipe).policy.layers[0]
+    at_the_goal, at_the_start = (np.abs([x, 0, 0, 0] @ matrix + bias)[:16] for x in (1, -1))
+    assert at_the_goal.max() < 2
+    assert np.median(at_the_start) > 20
+    with pytest.raises(ValueError, match="focus needs a fixed goal"):
+        train(Scenario(Wide, shield=None), recipe)
 
 
 def test_a_repeated_action_sums_its_steps_up_to_the_episodes_end():
