@@ -11,9 +11,9 @@ from agents.learning import Recipe, load_adversary, train
 EPISODES = 200
 
 
-def steady(states: np.ndarray, controls: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Full push, backward and up. The env clips it."""
-    return np.tile([-1.0, 1.0], (len(states), 1))
+def swirl(states: np.ndarray, controls: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Full push, across the line of sight. The env clips it."""
+    return np.sign(states[:, [1, 0]]) * [-1, 1]
 
 
 def contrary(states: np.ndarray, controls: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -21,9 +21,9 @@ def contrary(states: np.ndarray, controls: np.ndarray, rng: np.random.Generator)
     return -np.sign(controls)
 
 
-steady.batched = contrary.batched = True
-MET = {name: name for name in ("none", "random", "pursuit", "worst_case")}
-NEW: dict[str, Any] = {"drag": "drag", "steady": steady, "contrary": contrary}
+swirl.batched = contrary.batched = True
+MET = {name: name for name in ("none", "random", "pursuit", "worst_case", "steady")}
+NEW: dict[str, Any] = {"drag": "drag", "swirl": swirl, "contrary": contrary}
 
 
 def run(repeats: int) -> Iterator[tuple[str, str]]:

@@ -61,8 +61,8 @@ def compare(
         typer.Option(
             "--adversary",
             metavar="NAME",
-            help="Player 2: none, random, drag, pursuit, worst_case, file.py:function, or a "
-            "learned file. Repeat it to see each and the worst. Default: the task's.",
+            help="Player 2: none, random, drag, steady, pursuit, worst_case, file.py:function, "
+            "or a learned file. Repeat it to see each and the worst. Default: the task's.",
         ),
     ] = None,
     episodes: Episodes = 100,

@@ -93,7 +93,7 @@ class Recipe:
 
     def _least(self) -> int:
         """The fewest envs that give each adversary one."""
-        return int(max(len(self.adversaries), self.rounds, 1)) * (2 if self.rounds else 1)
+        return max(len(self.adversaries), 1) + int(self.rounds)
 
     def _check_limits(self) -> None:
         given = self.hyperparameters

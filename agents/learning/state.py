@@ -74,16 +74,14 @@ class Training:
             self.add_rival(Network.read(file))
 
     def add_rival(self, rival: Network) -> None:
-        """Put a learned Player 2 in the mix. Together, those have half of the envs."""
+        """Put a learned Player 2 in the mix."""
         self.rivals.append(rival)
         self._mix()
 
     def _mix(self) -> None:
         given, game = self.recipe.adversaries or [self.scenario.adversary], self.scenario.game
-        if self.rivals:
-            self.recorder.mix(given, [load_adversary(each, game) for each in self.rivals])
-        elif self.recipe.adversaries:
-            self.recorder.mix(given)
+        if self.rivals or self.recipe.adversaries:
+            self.recorder.mix([*given, *(load_adversary(each, game) for each in self.rivals)])
 
     def checkpoint_is_due(self) -> bool:
         return self.folder is not None and time.perf_counter() - self._saved >= self.every

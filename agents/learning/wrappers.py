@@ -96,14 +96,10 @@ class Recorder(Layer):
             means = [[last[name] or 0.0] for name in (*_SUMS, "success")]
             self._ended = [np.repeat(means, self.curve.pop()["episodes"], axis=1)]
 
-    def mix(self, *groups: Sequence[Any]) -> None:
-        """Share the envs evenly between groups of adversaries, and within each group."""
-        members: list[Any] = []
-        for group, rows in zip(
-            groups, np.array_split(range(self.num_envs), len(groups)), strict=True
-        ):
-            opened = [adversary(name, self._game) for name in group]
-            members += [opened[place * len(group) // len(rows)] for place in range(len(rows))]
+    def mix(self, adversaries: Sequence[Any]) -> None:
+        """Share the envs evenly between adversaries."""
+        opened, count = [adversary(name, self._game) for name in adversaries], self.num_envs
+        members = [opened[row * len(opened) // count] for row in range(count)]
         self.unwrapped.set_attr("adversary", members)  # type: ignore[attr-defined]
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:

@@ -48,6 +48,15 @@ def _drag(
 
 
 @inline
+def _steady(
+    rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
+) -> Vector:
+    """One corner of the box, which the episode's key decides."""
+    index = np.int64(scramble(craft.key) >> np.uint64(61))
+    return vec.scale(vec.corner(index, rules.dimensions), limit)
+
+
+@inline
 def _wander(
     rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
 ) -> Vector:
@@ -195,6 +204,7 @@ KERNELS: dict[str, dict[str, Run]] = {
         "pursuit": _pusher(_pursue),
         "worst_case": _pusher(_worst_case),
         "drag": _pusher(_drag),
+        "steady": _pusher(_steady),
         "_slow": _pusher(_slow_worst_case),
     },
     "neighbour_behaviour": {

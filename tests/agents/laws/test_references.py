@@ -42,7 +42,7 @@ def test_the_shipped_policies_see_every_point_and_save_fuel():
     assert learned.delta_v.mean() < 0.5 * coasting.delta_v.mean()
 
 
-@pytest.mark.parametrize("adversary", ["none", "pursuit", "worst_case", "drag", chatter])
+@pytest.mark.parametrize("adversary", ["none", "pursuit", "worst_case", "steady", "drag", chatter])
 def test_robust_keeps_up_with_classical_whatever_player_2_does(adversary):
     scenario = Scenario("Transfer", adversary=adversary)
     robust, classical = (evaluate(scenario, each, 10).returns for each in ("robust", "classical"))

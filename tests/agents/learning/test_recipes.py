@@ -105,7 +105,7 @@ def test_both_players_train_in_turn_and_earlier_rivals_stay(cli, tmp_path, monke
     flags = "--adversary", "none", "--adversary", "random", "--rounds", 2, "--envs", 20
     code, out, _ = cli("train", *flags, "--no-shield", "--steps", 3000, "--out", "run", "--json")
     assert (code, json.loads(out)["recipe"]["adversaries"]) == (0, ["none", "random"])
-    assert [list(map(len, groups)) for groups in mixes] == [[2], [2, 1], [2, 2]]
+    assert [len(adversaries) for (adversaries,) in mixes] == [2, 3, 4]
     assert load_adversary("run/player2-2.npz")([900, 0, 0, 0], None, None).any()
 
 

@@ -135,3 +135,16 @@ def test_the_agent_sees_the_estimate_and_cost_follows_the_truth(navigation):
 def test_the_bare_env_allows_a_stronger_adversary():
     log = flight.fly("StationKeep", "pd", Game(max_disturbance=0.2), adversary="pursuit")
     assert log["cost"].any(axis=0).all()
+
+
+@pytest.mark.parametrize("adversary", ["drag", "steady"])
+def test_a_held_push_lasts_its_episode_and_differs_between_them(adversary):
+    envs = gym.make_vec("hcwgym/StationKeep-v0", 64, adversary=adversary)
+    envs.reset(seed=0)
+    first, second = (envs.step(np.ones((64, 2)))[4]["disturbance"] for _ in range(2))
+    assert np.array_equal(first, second)
+    if adversary == "steady":
+        assert set(map(tuple, first)) == {(x, y) for x in (-0.05, 0.05) for y in (-0.05, 0.05)}
+    else:
+        assert not first[:, 1].any()
+        assert -0.05 <= first.min() < -0.04 < 0.04 < first.max() <= 0.05
