@@ -1,4 +1,4 @@
-"""The hard tasks' references in the games that the reference sweeps leave out."""
+"""The hard tasks' references at each level of Traffic, and on Survey against pursuit."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ from agents import Scenario, evaluate
 EPISODES = 200
 LEVELS = {
     "light": {"neighbours": 4, "neighbour_disturbance": 0.0},
+    "default": {},
     "heavy": {"neighbours": 16, "neighbour_disturbance": 0.005},
 }
 

@@ -1,6 +1,5 @@
 """`hcwgym demo`: the comparison to see first."""
 
-import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,6 @@ def demo(
     from hcwgym import tasks
 
     scenario = over(None, settings | {"shield": True})
-    print("The first run compiles the kernels, in up to a minute.", file=sys.stderr)
     # The slot that pd flies to means nothing in a task with no fixed goal.
     task, policies = tasks.resolve(scenario.task), ["classical", "ram"]
     policies += ["pd"] * (task.goal_position(scenario.game) is not None)

@@ -44,12 +44,12 @@ class Avoid(CompiledTask):
     observed_neighbours = 0  # they are tens of kilometres off until it is too late
     training = MappingProxyType(
         {
-            "steps": 2_500_000,
+            "steps": 7_000_000,
             "envs": 512,
             "action_repeat": 6,
             "fine_actions": 0.3,
             "n_steps": 16,
-            "batch_size": 1024,
+            "batch_size": 2048,
             "n_epochs": 5,
             "learning_rate": 0.005,
             "gamma": 0.97,
