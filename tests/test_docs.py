@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from agents import Scenario
-from agents.sweep import plan
+from agents.sweep import plan, references
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -58,3 +58,12 @@ def test_the_reference_lists_exactly_the_public_names():
         first_cells = " ".join(re.findall(r"^\| (`.*?) \|", text, re.MULTILINE))
         listed = re.findall(r"`(\w+)[^`]*`", first_cells)
         assert sorted(listed) == sorted(importlib.import_module(module).__all__)
+
+
+def test_the_shipped_results_open_as_references_and_cover_their_sweep():
+    rows = references.read([ROOT / "sweeps/results"])
+    assert {row["task"] for row in rows} == {"Traffic", "Survey", "Avoid"}
+    assert not any(row["entries"] for row in rows if row["arm"] == "shield")
+    planned = {cell[:5] for cell in plan.read(ROOT / "sweeps/traffic.toml").cells}
+    labels = "task", "learner", "arm", "adversary", "seed"
+    assert planned <= {tuple(row[label] for label in labels) for row in rows}

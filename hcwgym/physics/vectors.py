@@ -93,12 +93,6 @@ def read_state(rows: Floats, row: int, dimensions: int) -> State:
 
 
 @inline
-def write_state(rows: Floats, row: int, dimensions: int, state: State) -> None:
-    write(rows, row, 0, dimensions, state[0])
-    write(rows, row, dimensions, dimensions, state[1])
-
-
-@inline
 def get(flat: Floats, index: int, dimensions: int) -> Vector:
     """Vector number `index` of a flat array."""
     at = index * dimensions

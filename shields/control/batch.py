@@ -1,5 +1,7 @@
 """The shield's two kernels over a batch: decide a step, and review where it led."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -189,5 +191,10 @@ def _review(
         verdict.value, memory.reviewed = memory.value, True
 
 
-decide = on_all_cores(_decide, THREADED_FROM)
+@functools.cache
+def decider(no_tubes: bool, no_modes: bool) -> Callable[..., None]:
+    """`_decide` for one set of argument types. Looking at them would take most of a call."""
+    return on_all_cores(_decide, THREADED_FROM, fixed_types=True)
+
+
 review = on_all_cores(_review, THREADED_FROM, fixed_types=True)

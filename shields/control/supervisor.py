@@ -96,8 +96,10 @@ class Supervisor:
             )
 
     def _decide(self, tubes: Any, steps: Counts, states: Floats, out: Floats, unit: float) -> None:
-        t = self.tables
-        batch.decide(
+        t, states = self.tables, np.ascontiguousarray(states, np.float64)
+        if not (out.flags.carray and out.dtype == states.dtype):  # the kernel would misread it
+            raise TypeError("The thrusts must be a writable, C-ordered array of float64.")
+        batch.decider(tubes is None, t.modes is None)(
             self.count, t.rules, t.nodes, tubes, *t.grids, t.modes, self.memory, self.tracks,
             self.verdicts, self.alarms, steps, states, self.queues, out, unit,
         )  # fmt: skip
