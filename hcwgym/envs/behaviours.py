@@ -52,7 +52,7 @@ def _steady(
     rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
 ) -> Vector:
     """One corner of the box, which the episode's key decides."""
-    index = np.int64(scramble(craft.key) >> np.uint64(61))
+    index: Any = np.int64(scramble(craft.key) >> np.uint64(61))
     return vec.scale(vec.corner(index, rules.dimensions), limit)
 
 
