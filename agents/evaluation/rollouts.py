@@ -29,6 +29,10 @@ class Trajectory(NamedTuple):
     intervened: NDArray[np.bool_]
 
 
+def _unmeasured() -> NDArray[Any]:
+    return np.zeros(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Episodes:
     """What happened in each episode. Each array has one row per episode.
@@ -65,15 +69,15 @@ class Episodes:
     uncertified_steps: NDArray[np.int64]
     certified_cost: Floats
     success: NDArray[np.bool_]
-    filter_interventions: NDArray[np.int64]
-    shield_interventions: NDArray[np.int64]
-    correction: Floats
-    switches: NDArray[np.int64]
-    infeasible_steps: NDArray[np.int64]
-    seconds: Floats
+    trajectories: tuple[Trajectory, ...] = ()
+    filter_interventions: NDArray[np.int64] = field(default_factory=_unmeasured)
+    shield_interventions: NDArray[np.int64] = field(default_factory=_unmeasured)
+    correction: Floats = field(default_factory=_unmeasured)
+    switches: NDArray[np.int64] = field(default_factory=_unmeasured)
+    infeasible_steps: NDArray[np.int64] = field(default_factory=_unmeasured)
+    seconds: Floats = field(default_factory=_unmeasured)
     needless_interventions: NDArray[np.int64] | None = None
     scores: Mapping[str, Floats] = field(default_factory=dict)
-    trajectories: tuple[Trajectory, ...] = ()
 
     def __len__(self) -> int:
         return len(self.steps)

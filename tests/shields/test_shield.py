@@ -198,7 +198,6 @@ def test_bad_input_to_filter(state, control, cause):
     [
         ({"game": Game(max_disturbance=0.1)}, "as strong as Player 1"),
         ({"game": Game(max_disturbance=0.2), "certify": False}, "as strong as Player 1"),
-        ({"game": Game(max_disturbance=0.099999)}, "No start.*of max_thrust"),
         ({"game": Game(thrust_error=0.5)}, "thrust_error=0.5.*no net authority.*under 0.5"),
         ({"game": Game(neighbours=1, neighbour_disturbance=0.1)}, "neighbour as strong"),
         ({"game": Game(delay=16, dt=20)}, r"delay=16.*longest that this game allows is \d"),

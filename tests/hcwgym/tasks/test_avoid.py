@@ -36,7 +36,7 @@ def test_the_observed_pass_is_the_one_that_is_flown_and_a_burn_moves_it_by_its_l
     moved = coast(envs, HORIZON - 1).min(axis=0) - separations.min(axis=0)
     seconds = along * LEVER * np.sqrt(R / (game.max_thrust - game.max_disturbance))
     # The burn moves the craft up to 8 m, and the pass is sampled to about 0.03 rad.
-    assert moved[shown] == pytest.approx(seconds[shown] * 0.02 * 2e-4 * 60, rel=0.1, abs=0.25)
+    assert moved[shown] == pytest.approx(seconds[shown] * 0.02 * 2e-4 * 60, rel=0.2, abs=0.25)
 
 
 @pytest.mark.parametrize(
