@@ -39,6 +39,7 @@ def test_the_certificate_is_sound_and_tight_on_the_reference():
     assert certified[values > 2].mean() >= 0.99
 
 
+@pytest.mark.slow
 def test_the_certificate_stays_tight_against_a_strong_player_2():
     """The tube of a fast pass is then too wide to hand over to the outward law all at once."""
     shield = Shield(Game(max_disturbance=0.08, dt=1.0))

@@ -54,7 +54,13 @@ def fly(scenario, agent):
     return least, certified
 
 
-@pytest.mark.parametrize("name", GAMES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * ("keep_out" in game))  # a grid of its own
+        for name, game in GAMES.items()
+    ],
+)
 @pytest.mark.parametrize("agent", ["ram", "dither", "random", "pd"])
 def test_no_agent_enters_against_any_adversary(name, agent):
     closest = np.inf

@@ -143,6 +143,7 @@ def test_failed_runs_are_reported_and_the_rest_go_on(cli, tmp_path, undisturbed)
     assert tables(tmp_path / "out") == tables(undisturbed / "out")
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers_as_local_processes(cli, tmp_path):
     shutil.copy(ROOT / "sweeps/player2.npz", tmp_path)
     text = SWEEP.replace('["method', '["ppo", "method').replace("seeds = 3", "seeds = 2")

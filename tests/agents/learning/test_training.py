@@ -13,7 +13,9 @@ def totals(run):
     return run.curve[-1]["total_entries"], run.curve[-1]["total_uncertified_steps"]
 
 
-@pytest.mark.parametrize(("dimensions", "steps"), [(2, 250_000), (3, 400_000)])
+@pytest.mark.parametrize(
+    ("dimensions", "steps"), [(2, 250_000), pytest.param(3, 400_000, marks=pytest.mark.slow)]
+)
 def test_shielded_ppo_beats_pd_on_transfer_with_no_entry(dimensions, steps):
     scenario = Scenario("Transfer").updated(dimensions=dimensions)
     run = train(scenario, Recipe(steps=steps))
@@ -24,6 +26,7 @@ def test_shielded_ppo_beats_pd_on_transfer_with_no_entry(dimensions, steps):
     assert not learned.entered.any()
 
 
+@pytest.mark.slow
 def test_the_lagrangian_brings_cost_down_to_its_limit_and_still_inspects():
     scenario = Scenario("Inspect", shield=None)
     free = train(scenario, Recipe("lagrangian", 100_000, cost_limit=200))  # no episode costs more

@@ -109,10 +109,8 @@ VARIED = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[] if "10 m" in name else pytest.mark.slow) for name in VARIED],
-)
+@pytest.mark.parametrize("name", VARIED)
+@pytest.mark.slow
 def test_the_default_grid_suits_other_games(name):
     game, mean, most = VARIED[name]
     solved = solve(game, kind="corners")
