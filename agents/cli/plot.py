@@ -166,9 +166,7 @@ def _open(name: str, file: Path | None, scenario: Any, settings: dict[str, Any])
     if file is None and shield.grid is None:
         kind = "escapes" if shield.evasion == "pd" else "corners"
         if (name, kind) == ("slices", "corners"):
-            own = Shield(
-                game
-            )  # it knows of the third axis, delay and thrust error, as no grid does
+            own = Shield(game)  # no grid knows of the third axis, delay or thrust error
             if own.value_source != "grid" or game.delay or game.thrust_error:
                 return own
         return dataclasses.replace(cached(game, kind), game=game)

@@ -58,8 +58,10 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
     widths = [settings.pop("width")] * 2
     policy: dict[str, Any] = {"net_arch": widths, "optimizer_kwargs": {"fused": True}}
     kind, rate = _KINDS[str(recipe.learner)], settings["learning_rate"]
-    fine, repeat = settings.pop("fine_actions", 0.0), settings.pop("action_repeat", 1)
-    start = [settings.pop(name, ADDED[name]) for name in ("steepness", "focus")]
+    fine, repeat, steepness, focus = (
+        settings.pop(name, ADDED[name])
+        for name in ("fine_actions", "action_repeat", "steepness", "focus")
+    )
     envs = envs if repeat == 1 else ActionRepeat(envs, repeat)
     env: Any = SB3VecEnv(FineActions(envs, fine) if fine else envs)
     on_policy = issubclass(kind, PPO)
@@ -86,7 +88,7 @@ def build(envs: VectorEnv, recipe: Recipe) -> Any:
         model = kind(
             "MlpPolicy", env, policy_kwargs=policy, seed=recipe.seed, device="cpu", **settings
         )
-    first_layers.shape(model, envs.unwrapped, *start)
+    first_layers.shape(model, envs.unwrapped, steepness, focus)
     if kind is TD3:
         model.actor.mu[-2].register_forward_hook(_keep_unsaturated)
     return model
@@ -172,8 +174,8 @@ def network(model: Any, recipe: Recipe, player: int) -> Network:
 
 
 def _acting(recipe: Recipe) -> tuple[float, int]:
-    given = recipe.hyperparameters
-    return given.get("fine_actions", 0.0), int(given.get("action_repeat", 1))
+    given = ADDED | dict(recipe.hyperparameters)
+    return given["fine_actions"], int(given["action_repeat"])
 
 
 def reward_scale(model: Any) -> float:

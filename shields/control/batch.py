@@ -193,7 +193,7 @@ def _review(
 
 @functools.cache
 def decider(no_tubes: bool, no_modes: bool) -> Callable[..., None]:
-    """`_decide` for one set of argument types. Looking at them would take most of a call."""
+    """`_decide` for one set of argument types. A call then skips numba's look at them."""
     return on_all_cores(_decide, THREADED_FROM, fixed_types=True)
 
 

@@ -73,13 +73,12 @@ def runs(flight: Flight) -> Iterator[tuple[int, int, str, str]]:
 
 
 def _draw_path(axes: Axes, flight: Flight, path: Floats, first: int = 0) -> list[Any]:
-    return [
-        axes.plot(*path[max(start, first) : stop + 1].T, color=colour, lw=2, label=name, zorder=3)[
-            0
-        ]
-        for start, stop, name, colour in runs(flight)
-        if start < len(path) and stop > first
-    ]
+    lines = []
+    for start, stop, name, colour in runs(flight):
+        if start < len(path) and stop > first:
+            stretch = path[max(start, first) : stop + 1]
+            lines += axes.plot(*stretch.T, color=colour, lw=2, label=name, zorder=3)
+    return lines
 
 
 def _draw_passes(axes: Axes, flight: Flight, view: View, animated: bool) -> list[Any]:
