@@ -6,11 +6,12 @@ import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.vector.utils import batch_space
 
-from agents.learning.wrappers import Layer, Step, of_the_step
+from agents.learning.wrappers import Step, of_the_step
 from agents.policies.networks import signed_square
+from shields.wrappers import Forwarding
 
 
-class FineActions(Layer):
+class FineActions(Forwarding):
     """The learner's action x gives the share `scale * x * |x|` of full thrust, up to all of it.
 
     Where fuel counts, a policy mostly coasts, and Gaussian noise on the thrust itself would burn
@@ -27,7 +28,7 @@ class FineActions(Layer):
         return self.env.step(self._scale * signed_square(actions))
 
 
-class ActionRepeat(Layer):
+class ActionRepeat(Forwarding):
     """Holds each action for `steps` steps, and sums their rewards and costs.
 
     An episode that begins meanwhile coasts until the learner next chooses.

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
-from gymnasium.vector import VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from agents.policies import Policy
@@ -15,6 +14,7 @@ from hcwgym.core.checks import Floats
 from hcwgym.envs.vector import MAX_ENVS
 from hcwgym.game import Game
 from hcwgym.tasks.task import OBSERVATION_LIMIT
+from shields.wrappers import Forwarding
 
 Point = dict[str, Any]
 Step = tuple[Any, Any, Any, Any, dict[str, Any]]
@@ -36,20 +36,7 @@ def of_the_step(info: dict[str, Any], key: str) -> np.ndarray:
     return values
 
 
-class Layer(VectorWrapper):
-    """Gymnasium's vector wrappers hide `call`, `get_attr` and `set_attr`, which curricula use."""
-
-    def call(self, name: str, *args: Any, **options: Any) -> Any:
-        return self.env.call(name, *args, **options)  # type: ignore[attr-defined]
-
-    def get_attr(self, name: str) -> Any:
-        return self.env.get_attr(name)  # type: ignore[attr-defined]
-
-    def set_attr(self, name: str, values: Any) -> None:
-        self.env.set_attr(name, values)  # type: ignore[attr-defined]
-
-
-class _Tap(Layer):
+class _Tap(Forwarding):
     """Notes the task's own rewards, under the wrappers that subtract penalties."""
 
     def step(self, actions: Any) -> Step:
@@ -58,7 +45,7 @@ class _Tap(Layer):
         return result
 
 
-class Recorder(Layer):
+class Recorder(Forwarding):
     """Keeps the learning curve, below the learner, so that every method is measured alike.
 
     A point holds the means over the episodes that ended since the last point, and totals over
@@ -162,7 +149,7 @@ def _count(info: dict[str, Any], key: str) -> int:
     return int(np.count_nonzero(of_the_step(info, key))) if key in info else 0
 
 
-class CostPenalty(Layer):
+class CostPenalty(Forwarding):
     """Subtracts `weight` times the cost from the reward."""
 
     def __init__(self, envs: Any, weight: float) -> None:
@@ -184,7 +171,7 @@ class Relay:
         return self.pushes
 
 
-class SecondPlayer(Layer):
+class SecondPlayer(Forwarding):
     """The game from Player 2's seat: `policy` flies Player 1, and `relay` is the env's adversary.
 
     Player 2 earns the cost less the reward, so it gains from an entry and from a spoilt task.
