@@ -9,6 +9,7 @@ from gymnasium.vector import VectorEnv
 from hcwgym.core.checks import Floats
 from hcwgym.envs.kernels import OVER
 from hcwgym.envs.world import World
+from shields.control.batch import read_verdict
 from shields.shield import MODES, SOURCES
 from shields.stages import ShieldStage, Stage
 
@@ -34,14 +35,14 @@ class Chain:
         self.has_range = world.game.neighbours > 0 and world.settings.dynamics != "hcw"
         self.proposed = np.zeros((world.count, world.dimensions))
 
-    def run(self, call: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    def run(self, call: Callable[[Any], Any], argument: Any) -> Any:
         """Call the wrapped env with the chain in place."""
         core = self.core
         if core.guard is not None:  # a wrapper further out has set a chain that holds our stages
-            return call(*args, **options)
+            return call(argument)
         core.guard = self
         try:
-            result = call(*args, **options)
+            result = call(argument)
         except BaseException:
             for stage in self.stages:
                 stage.recall(core.world)
@@ -77,11 +78,11 @@ class Chain:
         return info
 
     def _of_one(self, world: World) -> Info:
-        proposed = self.proposed[0] if world.steps[0] else np.zeros(world.dimensions)
+        proposed = self.proposed[0] if world.steps.item() else np.zeros(world.dimensions)
         if self.supervisor is None:
             return {"proposed_action": proposed}
-        intervened, certified, unexpected, mode, source, escape_mode, value = (
-            self.supervisor.verdicts.item()
+        intervened, certified, unexpected, mode, source, escape_mode, value = read_verdict(
+            self.supervisor.verdicts.tobytes()
         )
         return {
             "intervened": intervened,

@@ -12,6 +12,7 @@ from hcwgym.envs.rules import DYNAMICS
 from hcwgym.game import Game, as_game
 from shields import settings as _settings
 from shields.automaton import Automaton, Mode
+from shields.control.batch import read_verdict
 from shields.control.choice import Source
 from shields.control.supervisor import Supervisor
 from shields.control.tables import Tables
@@ -131,8 +132,8 @@ class Shield:
         control = checks.shaped("The control", control, (self._dimensions,))
         supervisor = self._supervisor
         supervisor.filter(state[None], control[None])
-        intervened, certified, unexpected, mode, source, escape_mode, value = (
-            supervisor.verdicts.item()
+        intervened, certified, unexpected, mode, source, escape_mode, value = read_verdict(
+            supervisor.verdicts.tobytes()
         )
         supervisor.warn()
         return Decision(

@@ -41,7 +41,7 @@ class _Staged:
         self._chain: Chain = Chain(self.env.unwrapped, [stage, *stages_of(self.env)], enums)
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> Any:
-        return self._chain.run(self.env.reset, seed=seed, options=options)
+        return self._chain.run(lambda seed: self.env.reset(seed=seed, options=options), seed)
 
     def step(self, action: Any) -> Any:
         stage, chain = self._stage, self._chain

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 
+_, _DOUBLE = _USUAL = np.dtype(np.float32), np.dtype(np.float64)
 _LAYOUTS = {
     2: "[x, y, vx, vy] (x along-track, y radial)",
     3: "[x, y, z, vx, vy, vz] (x along-track, y radial, z out of plane)",
@@ -93,8 +94,8 @@ def floats(what: str, value: ArrayLike) -> Floats:
 
 def shaped(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
     """Return a new float64 array of exactly `shape`. Nothing is broadcast."""
-    if type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f":
-        return value.astype(np.float64, "C")  # as nearly every action is
+    if type(value) is np.ndarray and value.shape == shape and value.dtype in _USUAL:
+        return value.astype(_DOUBLE, "C")  # as nearly every action is
     array = floats(what, value)
     if array.shape != shape:
         raise ValueError(

@@ -140,23 +140,6 @@ class _Account:
             _Account.closed_until = time.perf_counter() + min(25 * seconds, 0.5)
 
 
-def direct(compiled: Any) -> Callable[..., Any]:
-    """Call a kernel without numba's look at the argument types, which is most of a short call.
-
-    Every call must pass the types of the first, C-contiguous arrays included.
-    """
-    entry = None
-
-    def call(*args: Any) -> Any:
-        nonlocal entry
-        if entry is None:
-            jitted = hasattr(compiled, "compile")  # not with NUMBA_DISABLE_JIT
-            entry = compiled.compile(tuple(map(numba.typeof, args))) if jitted else compiled
-        return entry(*args)
-
-    return call
-
-
 @functools.cache
 def _start_threads() -> None:
     """Starting numba's threads sets OpenMP's thread count, which torch takes for its own."""
@@ -167,27 +150,42 @@ def _start_threads() -> None:
         torch.set_num_threads(before)
 
 
-def on_all_cores(
-    work: Callable[..., None], least: float, fixed_types: bool = False
-) -> Callable[..., None]:
-    """Turn the kernel `work(start, stop, *args)` into `run(count, *args)`.
+class OnAllCores(dict[int, Callable[..., Any]]):
+    """The kernel `work(start, stop, *args)`, to be run over `range(count)` as `run[count](*args)`.
 
-    `run` splits `range(count)` between numba's threads once `count` reaches `least`, as long as
-    that pays. So the result must not depend on the split. For `fixed_types`, see `direct`.
+    From `least` on the range is split between numba's threads, as long as that pays. So the result
+    must not depend on the split.
+
+    With `fixed_types`, every call must pass the types of the first, C-contiguous arrays included.
+    That spares numba's look at them, and a short call then passes through no Python at all.
     """
 
-    def split(count: int, parts: int, args: tuple[Any, ...]) -> None:
-        for part in numba.prange(parts):
-            index = np.int64(part)
-            work(index * count // parts, (index + 1) * count // parts, *args)
+    def __init__(self, work: Any, least: float = math.inf, fixed_types: bool = True) -> None:
+        def split(count: int, parts: int, address: int, args: tuple[Any, ...]) -> None:
+            for part in numba.prange(parts):
+                index = np.int64(part)
+                start, stop = index * count // parts, (index + 1) * count // parts
+                linking.call_at(address, (start, stop, *args))
 
-    split.__qualname__ = f"{work.__module__}.{work.__name__}"  # a cache file of its own
-    threaded = kernel(parallel=True, _nrt=True)(split)
-    serial: Callable[..., None] = direct(work) if fixed_types else work
-    account = _Account()
+        split.__qualname__ = f"{work.__module__}.{work.__name__}"  # a cache file of its own
+        self._work, self._split = work, kernel(parallel=True, _nrt=True)(split)
+        self._least, self._fixed_types, self._account = least, fixed_types, _Account()
+        self._compiled: dict[Any, linking.Code] = {}
 
-    def run(count: int, *args: Any) -> None:
-        if count < least or numba.config.NUMBA_NUM_THREADS == 1:
+    def __missing__(self, count: int) -> Callable[..., Any]:
+        return functools.partial(self._run, count)
+
+    def _code(self, function: Any, args: tuple[Any, ...]) -> linking.Code:
+        if not (self._fixed_types and function in self._compiled):
+            self._compiled[function] = code = linking.machine_code(function, args)
+            return code
+        return self._compiled[function]
+
+    def _run(self, count: int, *args: Any) -> Any:
+        serial, address = self._code(self._work, (0, count, *args))
+        if count < self._least or numba.config.NUMBA_NUM_THREADS == 1 or not address:
+            if self._fixed_types:
+                self[count] = functools.partial(serial, 0, count)
             return serial(0, count, *args)
         began = time.perf_counter()
         if began < _Account.closed_until or not _threads.acquire(blocking=False):
@@ -197,9 +195,8 @@ def on_all_cores(
             parts = numba.get_num_threads()
             if parts == 1:
                 return serial(0, count, *args)
-            threaded(count, parts, args)
-            account.book(count, parts, time.perf_counter() - began)
+            shared = count, parts, address, args
+            self._code(self._split, shared)[0](*shared)
+            return self._account.book(count, parts, time.perf_counter() - began)
         finally:
             _threads.release()
-
-    return run

@@ -12,8 +12,11 @@ from typing import Any
 
 import numba
 from llvmlite import binding, ir
-from numba.core import codegen, compiler, registry
+from numba.core import cgutils, codegen, compiler, registry, typed_passes, types, untyped_passes
 from numba.core.types.misc import unliteral
+from numba.extending import intrinsic
+
+Code = tuple[Callable[..., Any], int]  # a kernel's way in from Python, and its address
 
 
 class _Whole(codegen.JITCodeLibrary):
@@ -28,13 +31,38 @@ class _Whole(codegen.JITCodeLibrary):
 
 
 class _Unfinished(_Whole):
-    """Code that is only ever linked into a caller."""
+    """Code that is only ever linked into a caller. It holds no copy of its own callees."""
 
     _final_module: Any
 
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._callees: list[_Unfinished] = []
+
+    def add_linking_library(self, library: Any) -> None:
+        if isinstance(library, _Unfinished):
+            self._callees.append(library)
+        else:
+            super().add_linking_library(library)
+
+    def _below(self, found: dict[Any, None]) -> dict[Any, None]:
+        """Add this code to `found`, after all that it calls."""
+        for callee in self._callees:
+            if callee not in found:
+                callee._below(found)
+        found[self] = None
+        return found
+
+    def _get_module_for_linking(self) -> Any:
+        self._ensure_finalized()
+        whole = self._own.clone()
+        for callee in list(self._below({}))[-2::-1]:  # the linker takes only what is called so far
+            whole.link_in(callee._own, preserve=True)
+        return whole
+
     def _optimize_final_module(self) -> None:
         self._finalized = True
-        self._get_module_for_linking()  # which keeps a copy for the callers
+        self._own = super()._get_module_for_linking()
         self._finalized = False
         # numba still writes to the function's environment, so that alone is emitted.
         stub, pointer = self.create_ir_module(self.name), ir.IntType(8).as_pointer()
@@ -61,6 +89,15 @@ class _AsWhole(compiler.Compiler):
         own = self.kind(target.codegen(), "kernel")
         own.enable_object_caching()
         super().__init__(typing, target, own, *more)
+
+    def define_pipelines(self) -> Any:
+        """Kernels have no inner functions or array arithmetic, so two slow passes are left out."""
+        (passes,) = super().define_pipelines()
+        idle = untyped_passes.InlineClosureLikes, typed_passes.NopythonRewrites
+        if not self.state.flags.auto_parallel.enabled:
+            passes.passes[:] = [each for each in passes.passes if each[0] not in idle]
+            passes.finalize()
+        return [passes]
 
 
 class _AsCallee(_AsWhole):
@@ -103,3 +140,28 @@ def njit(function: Callable[..., Any], **options: Any) -> Any:
     # Left unset, `forceinline` would be inherited from whichever caller is compiled first.
     plain = {"nopython": True, "no_cfunc_wrapper": True, "forceinline": False}
     return _Dispatcher(function, targetoptions=plain | options, pipeline_class=_AsWhole)
+
+
+def machine_code(dispatcher: Any, args: tuple[Any, ...]) -> Code:
+    """A kernel, compiled for the types of `args`."""
+    if numba.config.DISABLE_JIT:
+        return dispatcher, 0
+    signature = tuple(map(numba.typeof, args))
+    entry, made = dispatcher.compile(signature), dispatcher.overloads[signature]
+    return entry, made.library.get_pointer_to_function(made.fndesc.llvm_func_name)
+
+
+@intrinsic
+def call_at(context: Any, address: Any, args: Any) -> Any:
+    """In a kernel, call one that is compiled already, and that returns nothing."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        calls, given = context.call_conv, cgutils.unpack_tuple(builder, values[1])
+        kind = calls.get_function_type(types.none, args.types).as_pointer()
+        function = builder.inttoptr(values[0], kind)
+        status, _ = calls.call_function(builder, function, types.none, args.types, given)
+        with cgutils.if_unlikely(builder, status.is_error):
+            calls.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return types.none(address, args), build

@@ -3,14 +3,13 @@
 Each is a kernel of its own over a batch of envs, so only those in use are compiled.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, direct, inline, kernel, named, on_all_cores
+from hcwgym.core.jit import OnAllCores, Record, inline, kernel, named
 from hcwgym.envs.kernels import OVER, THREADED_FROM, Records, Steps
 from hcwgym.game import Game
 from hcwgym.physics import dodge, hcw, intercept
@@ -20,7 +19,6 @@ from hcwgym.physics.vectors import ZERO, State, Vector
 
 # (rules, craft, state, Player 1's thrust, the last push, the bound) -> the push that is wanted
 Law = Callable[[Record, Record, State, Vector, Vector, float], Vector]
-Run = Callable[..., None]
 _NARROW = 1.25  # keep-out radii
 _SLOW = 0.25  # radians of orbit, in about the time that a push needs to cross a keep-out radius
 
@@ -79,7 +77,7 @@ def _worst_case(
     rules: Record, craft: Record, state: State, control: Vector, held: Vector, limit: float
 ) -> Vector:
     """Against the best escape that Player 1 will have once this step's thrust is spent."""
-    escape = dodge.best(rules.dodge, hcw.advance(rules.step, state, control))[1]
+    escape = dodge.best_corner(rules.dodge, hcw.advance(rules.step, state, control))
     return vec.scale(vec.corner(escape, rules.dimensions), -limit)
 
 
@@ -95,7 +93,7 @@ def _slow_worst_case(
     return intercept.push(rules.intercept, state, limit)
 
 
-def _pusher(law: Law, neighbours: bool = False) -> Run:
+def _pusher(law: Law, neighbours: bool = False) -> OnAllCores:
     def push(
         start: int,
         stop: int,
@@ -119,13 +117,8 @@ def _pusher(law: Law, neighbours: bool = False) -> Run:
                 wanted = law(rules, crafts[row], state, control, held, limit)
                 vec.put(pushes[row], index, dimensions, wanted)
 
-    if law in (_worst_case, _slow_worst_case):
-        return on_all_cores(kernel(named(push, law, neighbours)), THREADED_FROM, fixed_types=True)
-    return _serial(named(push, law, neighbours))
-
-
-def _serial(function: Run) -> Run:
-    return functools.partial(direct(kernel(function)), 0)
+    searches = law in (_worst_case, _slow_worst_case)  # the rest are too light for threads
+    return OnAllCores(kernel(named(push, law, neighbours)), THREADED_FROM if searches else np.inf)
 
 
 @inline
@@ -140,7 +133,7 @@ def _along_escape(rules: Record, craft: Record, state: State, first: float, seco
     return vec.scale(way, first), vec.scale(way, second)
 
 
-def _navigator(error: Any) -> Run:
+def _navigator(error: Any) -> OnAllCores:
     """An error along the best escape makes it look as wide as it can."""
 
     def navigate(
@@ -160,10 +153,10 @@ def _navigator(error: Any) -> Run:
                 off = error(rules, crafts[row], state, rules.position_error, rules.velocity_error)
                 vec.put_state(errors[row], index, rules.dimensions, off)
 
-    return _serial(named(navigate, error))
+    return OnAllCores(kernel(named(navigate, error)))
 
 
-def _actuator(error: Any) -> Run:
+def _actuator(error: Any) -> OnAllCores:
     """The worst error works against the escape from the object that leaves the least room."""
     aimed = error is _along_escape
 
@@ -193,11 +186,11 @@ def _actuator(error: Any) -> Run:
             bound = rules.thrust_error * vec.largest(command)
             vec.put(errors[row], 0, dimensions, error(rules, crafts[row], threat, -bound, 0.0)[0])
 
-    return _serial(named(miscue, error))
+    return OnAllCores(kernel(named(miscue, error)))
 
 
-# For each setting, its built-ins as `run(count, rules, crafts, steps, states, controls, out)`.
-KERNELS: dict[str, dict[str, Run]] = {
+# For each setting, its built-ins as `run[count](rules, crafts, steps, states, controls, out)`.
+KERNELS: dict[str, dict[str, OnAllCores]] = {
     "adversary": {
         "none": _pusher(_coast),
         "random": _pusher(_random),

@@ -1,13 +1,12 @@
 """Runs a task over a batch of envs: its kernels first, and then its numpy methods."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, inline, kernel, named, on_all_cores, record
+from hcwgym.core.jit import OnAllCores, Record, inline, kernel, named, record
 from hcwgym.envs import calls, observations, starts
 from hcwgym.envs.batch import Batch
 from hcwgym.envs.kernels import LEFT, OVER, REWARD, SUCCESS, TERMINATED, Flags, Records, Steps
@@ -27,7 +26,7 @@ def _blind(task: Record, estimate: Floats, steps: int, memory: Floats, obs: Any)
 
 
 @functools.cache
-def _judging(begin: Any, score: Any, observe: Any, layout: np.dtype) -> Callable[..., None]:
+def _judging(begin: Any, score: Any, observe: Any, layout: np.dtype) -> OnAllCores:
     def judge(
         start: int,
         stop: int,
@@ -59,7 +58,7 @@ def _judging(begin: Any, score: Any, observe: Any, layout: np.dtype) -> Callable
                 flags[SUCCESS, row] = success
             observe(task, estimates[row], step, memory[row], obs[row])
 
-    return on_all_cores(kernel(named(judge, begin, score, observe, layout)), _THREADED_FROM, True)
+    return OnAllCores(kernel(named(judge, begin, score, observe, layout)), _THREADED_FROM)
 
 
 class Judge:
@@ -81,7 +80,7 @@ class Judge:
         self.observation_size = self.own + (2 * self.seen + game.delay) * game.dimensions
 
     @functools.cached_property
-    def _kernel(self) -> Callable[..., None]:
+    def _kernel(self) -> OnAllCores:
         task = self.compiled
         observe = _blind if "observations" in self.methods else task.observe
         return _judging(task.begin, task.score, observe, self.constants.dtype)
@@ -97,18 +96,18 @@ class Judge:
         for row, key in zip(rows, batch.crafts["key"][rows].tolist(), strict=True):
             batch.states[row] = calls.start(self.task, self.game, key)[0]
 
-    def __call__(
+    def assess(
         self, batch: Batch, rules: Records, steps: Steps, shares: Floats, rng: np.random.Generator
     ) -> None:
         """Score and observe the envs whose `steps` are not OVER. Those at zero have just begun."""
         estimates = batch.estimates()
-        self._kernel(
-            batch.count, self.constants, batch.crafts, steps, batch.states, estimates, shares,
+        self._kernel[batch.count](
+            self.constants, batch.crafts, steps, batch.states, estimates, shares,
             batch.memory, batch.scores, batch.flags, batch.obs,
         )  # fmt: skip
         if self.observation_size > self.own:
-            observations.append(
-                batch.count, rules, steps, estimates, batch.queues, self.own, self.seen, batch.obs
+            observations.append[batch.count](
+                rules, steps, estimates, batch.queues, self.own, self.seen, batch.obs
             )
         if self.methods:
             self._ask(batch, steps, estimates, rng)

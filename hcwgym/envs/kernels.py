@@ -2,13 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, direct, inline, kernel, named, on_all_cores
+from hcwgym.core.jit import OnAllCores, Record, inline, kernel, named
 from hcwgym.core.lanes import LANES, on_stack
 from hcwgym.physics import hcw, orbit, separation
 from hcwgym.physics import vectors as vec
@@ -35,9 +34,11 @@ OVER = -1  # the step count of an env that waits for its reset
 THREADED_FROM = 192  # in smaller batches, waking threads costs more than it saves
 
 
-@direct
+@OnAllCores
 @kernel
 def command(
+    start: int,
+    stop: int,
     packed: Records,
     steps: Steps,
     actions: Floats,
@@ -49,13 +50,12 @@ def command(
 
     Returns the first env whose action is not finite, with nothing changed, or else −1.
     """
-    rules = packed[0]
-    count, dimensions = actions.shape
-    for row in range(count):
+    rules, dimensions = packed[0], actions.shape[1]
+    for row in range(max(start, 0), stop):
         for axis in range(dimensions):
             if not math.isfinite(actions[row, axis]) and steps[row] != OVER:
                 return row
-    for row in range(count):
+    for row in range(max(start, 0), stop):
         for axis in range(dimensions):
             actions[row, axis] = min(max(actions[row, axis], -1.0), 1.0)
             due = commands[row, axis] = actions[row, axis] * rules.max_thrust
@@ -131,8 +131,8 @@ def _orbital(rules: Record, arcs: Record, lane: int, state: State, push: Vector)
 
 
 @functools.cache
-def flier(real_gravity: bool, dimensions: int) -> Callable[..., None]:
-    """The kernel that moves a batch on by one step, as `run(count, *arrays)`."""
+def flier(real_gravity: bool, dimensions: int) -> OnAllCores:
+    """The kernel that moves a batch on by one step, as `run[count](*arrays)`."""
     move = _orbital if real_gravity else _linear
 
     @inline
@@ -207,7 +207,7 @@ def flier(real_gravity: bool, dimensions: int) -> Callable[..., None]:
                 flags[LEFT, row], flags[TRUNCATED, row] = left, steps[row] == rules.max_steps
                 flags[TERMINATED, row] = left | (entered & rules.terminate_on_entry)
 
-    return on_all_cores(kernel(named(fly, move, dimensions)), THREADED_FROM, fixed_types=True)
+    return OnAllCores(kernel(named(fly, move, dimensions)), THREADED_FROM)
 
 
 @kernel

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hcwgym import tasks
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, inline, kernel, on_all_cores
+from hcwgym.core.jit import OnAllCores, Record, inline, kernel
 from hcwgym.core.lanes import on_stack
 from hcwgym.envs import calls
 from hcwgym.envs.kernels import OVER, THREADED_FROM, Records, Steps
@@ -98,4 +98,4 @@ def _append(
             vec.put(obs[row, own:], 2 * seen + place, dimensions, share)
 
 
-append = on_all_cores(_append, THREADED_FROM, fixed_types=True)
+append = OnAllCores(_append, THREADED_FROM)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
 from hcwgym.envs.encounter import RENDERING, Encounter, stream_key
+from hcwgym.envs.kernels import COST, NEAREST, REWARD, SEPARATION, SUCCESS, TERMINATED
 from hcwgym.envs.observations import Observation
 from hcwgym.envs.rules import Settings
 from hcwgym.envs.world import World
@@ -72,16 +73,15 @@ class HCWEnv(Encounter, gym.Env[Observation, Any]):
 
     def _result(self) -> Step:
         world = self.world
-        reward, separation, cost, nearest = world.scores.ravel().tolist()
-        terminated, _, success, _ = world.flags.ravel().tolist()
+        score, flag = world.scores.item, world.flags.item
         info = {
             "control": world.controls[0].copy(),
             "command": world.commands[0].copy(),
             "disturbance": world.pushes[0].copy(),
-            "separation": separation,
-            "nearest": int(nearest),
-            "cost": _COSTS[cost > 0],
-            "is_success": success,
+            "separation": score(SEPARATION),
+            "nearest": int(score(NEAREST)),
+            "cost": _COSTS[score(COST) > 0.0],
+            "is_success": flag(SUCCESS),
             "state": world.states[0].copy(),
         }
         if world.game.neighbours:
@@ -91,13 +91,14 @@ class HCWEnv(Encounter, gym.Env[Observation, Any]):
             info["queue"] = world.queues[0].copy()
         if world.noisy:
             info["estimate"] = world.estimates()[0]
-        for key, values in world.notes.items():
-            info.setdefault(key, values[0].copy() if values.ndim > 1 else values.item())
+        if world.notes:
+            for key, values in world.notes.items():
+                info.setdefault(key, values[0].copy() if values.ndim > 1 else values.item())
         if self.guard is not None:
             info.update(self.guard.after(world))
         if self.view is not None:
             self.view.record(info)
-        return world.obs[0].copy(), reward, terminated, False, info
+        return world.obs[0].copy(), score(REWARD), flag(TERMINATED), False, info
 
     def render(self) -> Any:
         if self.view is None:

@@ -143,7 +143,7 @@ class World(Batch):
         steps[rows] = 0
         if self.noisy:
             self._act("navigation", steps, self.errors, rng)
-        self.judge(self, self.rules, steps, self.controls, rng)
+        self.judge.assess(self, self.rules, steps, self.controls, rng)
         for function in self.functions:
             function.reset(rows)
 
@@ -156,7 +156,9 @@ class World(Batch):
         if guard is not None:
             guard.before(self, actions)
         game, packed, steps, controls = self.game, self.rules, self.steps, self.controls
-        bad = kernels.command(packed, steps, actions, self.queues, self.commands, controls)
+        bad = kernels.command[self.count](
+            packed, steps, actions, self.queues, self.commands, controls
+        )
         if bad >= 0:
             where = f" of env {bad}" if self.count > 1 else ""
             raise ValueError(
@@ -169,14 +171,13 @@ class World(Batch):
         if game.neighbours:
             self._act("neighbour_behaviour", steps, self.pushes, rng)
         self._act("adversary", steps, self.pushes, rng)
-        kernels.flier(self.settings.dynamics != "hcw", self.dimensions)(
-            self.count, packed, self.crafts, steps, self.states, controls, self.pushes,
-            self.scores, self.flags,
-        )  # fmt: skip
+        kernels.flier(self.settings.dynamics != "hcw", self.dimensions)[self.count](
+            packed, self.crafts, steps, self.states, controls, self.pushes, self.scores, self.flags
+        )
         if self.noisy:
             self._act("navigation", steps, self.errors, rng)
         shares = controls / game.max_thrust if game.delay or game.thrust_error else actions
-        self.judge(self, packed, steps, shares, rng)
+        self.judge.assess(self, packed, steps, shares, rng)
 
     def _act(self, name: str, steps: Steps, out: Floats, rng: Generator) -> None:
         """Have the behaviour `name` write its part of `out`."""
@@ -184,7 +185,7 @@ class World(Batch):
             live = steps if envs is None else np.where(envs, steps, OVER)
             if isinstance(actor, str):
                 run = KERNELS[name][actor]
-                run(self.count, self.rules, self.crafts, live, self.states, self.controls, out)
+                run[self.count](self.rules, self.crafts, live, self.states, self.controls, out)
             elif len(rows := np.flatnonzero(live != OVER)):
                 self._ask(actor, rows, out, rng)
 

@@ -5,8 +5,9 @@ rest. Holding one corner of that net thrust gives a miss distance that Player 2 
 continuous time, and the best corner is close to the value of the game.
 """
 
+import itertools
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,15 +17,17 @@ from hcwgym.game import Game, authority, time_scale
 from hcwgym.physics import hcw
 from hcwgym.physics.vectors import State, Vector, add, corner, corner_toward, dot, norm, scale
 
-_TIMES = 16  # in float32 they fill one or two vector registers
-_HALF: Any = np.float32(0.5)
-_TINY: Any = np.float32(1e-30)
+_TIMES, _LANES = 16, 8  # in float32, each half of the times fills a vector register
+_ZERO, _HALF, _TINY = cast(list[float], list(np.array([0, 0.5, 1e-30], np.float32)))
+_MOST = np.int32(np.iinfo(np.int32).max)
+_CEILING = 1.0 - 1e-6  # of the present distance. A corner that keeps so much cannot be beaten.
 DODGE = np.dtype(
     [
         ("dimensions", "i8"),
         ("authority", "f8"),
         ("flow", "f4", (hcw.FLOW_SIZE, _TIMES)),
         ("reach", "f4", (2, _TIMES)),  # how far back and ahead of each time to look
+        ("late", "f8", 2),  # see `_late_weights`
     ]
 )
 
@@ -35,9 +38,23 @@ def table(game: Game) -> Floats:
     horizon = min(8 * time_scale(game), 2.5 / max(game.mean_motion, 1e-12))
     times = horizon * np.linspace(0, 1, _TIMES) ** 1.5
     gaps = np.diff(times) / 2
-    reach = [np.append(0, -gaps), np.append(gaps, gaps[-1])]
-    flow = hcw.flow(game.mean_motion, times).T
-    return np.array((game.dimensions, authority(game), flow, reach), DODGE)
+    reach = np.array([np.append(0, -gaps), np.append(gaps, gaps[-1])])
+    flow, late = hcw.flow(game.mean_motion, times).T, _late_weights(game, times, reach)
+    return np.array((game.dimensions, authority(game), flow, reach, late), DODGE)
+
+
+def _late_weights(game: Game, times: Floats, reach: Floats) -> Floats:
+    """If distance and speed, so weighted, sum to under 1, the late times are not the nearest.
+
+    By then every corner has carried the craft farther out than it began.
+    """
+    n, axes = game.mean_motion, game.dimensions
+    looks = times[_LANES:] + np.linspace(reach[0, _LANES:], reach[1, _LANES:], 9)
+    drift, gain = (matrix[..., :3, :] for matrix in hcw.matrices(n, looks))
+    signs = np.array(list(itertools.product((1, -1), repeat=axes)))
+    pushed = np.linalg.norm(gain[..., :axes] @ signs.T, axis=-2).min(axis=-1) * authority(game)
+    gains = [np.linalg.norm(drift[..., at : at + 3], 2, axis=(-2, -1)) for at in (0, 3)]
+    return 1.05 * (np.stack([gains[0] + 1, gains[1]]) / pushed).max(axis=(1, 2))  # 5% to spare
 
 
 @inline
@@ -45,26 +62,50 @@ def _single(a: Vector) -> Any:
     return np.float32(a[0]), np.float32(a[1]), np.float32(a[2])
 
 
+@inline
+def _flat(a: Vector, dimensions: int) -> Vector:
+    """Tells LLVM that a planar game needs no third axis."""
+    return a if dimensions == 3 else (a[0], a[1], _ZERO)
+
+
+@inline
+def _push(dodge: Record, index: int) -> Any:
+    return _single(scale(corner(index, dodge.dimensions), dodge.authority))
+
+
+@inline
+def _square(dodge: Record, start: State, push: Vector, i: int, dimensions: int) -> Any:
+    """The least distance² near time `i`, as the bits of a float32.
+
+    Positive floats sort as their bits do, and LLVM vectorises an integer minimum.
+    """
+    flow, reach = dodge.flow, dodge.reach
+    n = flow[0, 0]
+    p, v = hcw.advance((n, flow[1, i], flow[2, i], flow[3, i], flow[4, i]), start, push)
+    p, v = _flat(p, dimensions), _flat(v, dimensions)
+    a = _flat(hcw.acceleration(n, (p, v), push), dimensions)
+    # Two Newton steps to the nearest point of the parabola through this sample.
+    rate, slope, curve = dot(p, v), dot(v, v) + dot(p, a), dot(v, a)
+    curve += _HALF * curve
+    t = min(max(-rate / max(slope, _TINY), reach[0, i]), reach[1, i])
+    t -= (rate + t * (slope + t * curve)) / max(slope + (t + t) * curve, _TINY)
+    t = min(max(t, reach[0, i]), reach[1, i])
+    nearest = _flat(add(p, add(v, a, _HALF * t), t), dimensions)
+    return np.float32(dot(nearest, nearest)).view(np.int32)
+
+
+@inline
+def _root(bits: Any) -> float:
+    return math.sqrt(np.float64(np.int32(bits).view(np.float32)))
+
+
 @kernel
 def miss(dodge: Record, state: State, index: int) -> float:
     """The closest approach while the net thrust stays at corner `index`."""
-    push = _single(scale(corner(index, dodge.dimensions), dodge.authority))
-    start, flow, reach = (_single(state[0]), _single(state[1])), dodge.flow, dodge.reach
-    n = flow[0, 0]
-    # Positive floats sort as their bits do, and LLVM vectorises an integer minimum.
-    least = np.int32(np.iinfo(np.int32).max)
+    start, push, least = (_single(state[0]), _single(state[1])), _push(dodge, index), _MOST
     for i in range(_TIMES):
-        p, v = hcw.advance((n, flow[1, i], flow[2, i], flow[3, i], flow[4, i]), start, push)
-        a = hcw.acceleration(n, (p, v), push)
-        # Two Newton steps to the nearest point of the parabola through this sample.
-        rate, slope, curve = dot(p, v), dot(v, v) + dot(p, a), dot(v, a)
-        curve += _HALF * curve
-        t = min(max(-rate / max(slope, _TINY), reach[0, i]), reach[1, i])
-        t -= (rate + t * (slope + t * curve)) / max(slope + (t + t) * curve, _TINY)
-        t = min(max(t, reach[0, i]), reach[1, i])
-        nearest = add(p, add(v, a, _HALF * t), t)
-        least = min(least, np.float32(dot(nearest, nearest)).view(np.int32))
-    return math.sqrt(np.float64(np.int32(least).view(np.float32)))
+        least = min(least, _square(dodge, start, push, i, 3))
+    return _root(least)
 
 
 @inline
@@ -72,7 +113,7 @@ def best(dodge: Record, state: State) -> tuple[float, int]:
     """The widest miss and its corner. Among equals, the corner that points away from Player 2."""
     away = corner_toward(state[0])
     widest, choice = miss(dodge, state, away), away
-    ceiling = norm(state[0]) * (1.0 - 1e-6)
+    ceiling = norm(state[0]) * _CEILING
     # The last flip would point straight at Player 2, which is never best.
     for flip in range(1, (1 << dodge.dimensions) - 1):
         if widest >= ceiling:
@@ -81,3 +122,25 @@ def best(dodge: Record, state: State) -> tuple[float, int]:
         if distance > widest:
             widest, choice = distance, away ^ flip
     return widest, choice
+
+
+@inline
+def best_corner(dodge: Record, state: State) -> int:
+    """The corner of `best`. In the plane it is found twice as fast, with all three side by side."""
+    if dodge.dimensions == 3:
+        return best(dodge, state)[1]
+    away, distance = corner_toward(state[0]), norm(state[0])
+    start = _single(state[0]), _single(state[1])
+    pushes = _push(dodge, away), _push(dodge, away ^ 1), _push(dodge, away ^ 2)
+    early = dodge.late[0] * distance + dodge.late[1] * norm(state[1]) < 1.0
+    a = b = c = _MOST
+    for first in range(0, _LANES if early else _TIMES, _LANES):
+        for lane in range(_LANES):
+            i: Any = np.uint64(first + lane)
+            a = min(a, _square(dodge, start, pushes[0], i, 2))
+            b = min(b, _square(dodge, start, pushes[1], i, 2))
+            c = min(c, _square(dodge, start, pushes[2], i, 2))
+    ceiling = distance * _CEILING
+    first_flip = (_root(a) < ceiling) & (b > a)
+    second_flip = (_root(max(a, b)) < ceiling) & (c > max(a, b))
+    return away ^ (2 if second_flip else int(first_flip))

@@ -1,13 +1,13 @@
 """The shield's two kernels over a batch: decide a step, and review where it led."""
 
 import functools
-from collections.abc import Callable
+import struct
 from typing import Any
 
 import numpy as np
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, inline, kernel, on_all_cores
+from hcwgym.core.jit import OnAllCores, Record, inline, kernel
 from hcwgym.envs.kernels import OVER, THREADED_FROM
 from hcwgym.physics import hcw
 from hcwgym.physics import vectors as vec
@@ -35,6 +35,7 @@ VERDICT = np.dtype(
         ("value", "f8"),
     ]
 )
+read_verdict = struct.Struct("=???bhhd").unpack  # from its bytes: quicker than numpy's `item`
 # Flags that any craft can raise. The first three become warnings, and the rest ask for more work.
 NAN, UNEXPECTED, UNCERTIFIED, FAR, STARTED = range(ALARMS := 5)
 SEEN, PREDICTED = range(2)  # a craft's track: for each object, these two states
@@ -192,9 +193,9 @@ def _review(
 
 
 @functools.cache
-def decider(no_tubes: bool, no_modes: bool) -> Callable[..., None]:
+def decider(no_tubes: bool, no_modes: bool) -> OnAllCores:
     """`_decide` for one set of argument types. A call then skips numba's look at them."""
-    return on_all_cores(_decide, THREADED_FROM, fixed_types=True)
+    return OnAllCores(_decide, THREADED_FROM)
 
 
-review = on_all_cores(_review, THREADED_FROM, fixed_types=True)
+review = OnAllCores(_review, THREADED_FROM)

@@ -25,6 +25,7 @@ _WARNINGS = {
     "the state is out of its range. It still evades as well as it can, but the guarantee does "
     "not cover such steps. `certified` marks each, and this is said once.",
 }
+_QUIET = bytes(ALARMS)
 _OF_EACH_CRAFT = ("memory", "tracks", "queues", "verdicts", "_running")
 
 
@@ -64,7 +65,9 @@ class Supervisor:
 
     def filter(self, estimates: Floats, controls: Floats) -> None:
         """Filter `controls`, in m/s², in place."""
-        self.decide(self._running, estimates, controls, 1.0)
+        if not (controls.flags.carray and controls.dtype == np.float64):  # kernels would misread it
+            raise TypeError("The thrusts must be a writable, C-ordered array of float64.")
+        self.decide(self._running, np.ascontiguousarray(estimates, np.float64), controls, 1.0)
 
     def decide(
         self,
@@ -78,14 +81,14 @@ class Supervisor:
 
         `queues` are the commands that the env has yet to apply. By default, those issued here.
         """
-        tables, delayed = self.tables, self.tables.game.delay
+        t, delayed = self.tables, self.queues.size
         if delayed and queues is not None:
             self.queues[:] = queues
-        self._decide(tables.tubes if tables.steady else None, steps, estimates, actions, unit)
+        self._decide(t.tubes if t.steady else None, steps, estimates, actions, unit)
         if self.alarms[FAR]:
             self.alarms[FAR], rows = False, np.flatnonzero(self.memory["far"])
             far, theirs = self.select(rows), actions[rows]
-            far._decide(tables.tubes, steps[rows], estimates[rows], theirs, unit)
+            far._decide(t.tubes, steps[rows], estimates[rows], theirs, unit)
             self.restore(far, rows)
             actions[rows] = theirs
         if delayed:
@@ -96,20 +99,20 @@ class Supervisor:
             )
 
     def _decide(self, tubes: Any, steps: Counts, states: Floats, out: Floats, unit: float) -> None:
-        t, states = self.tables, np.ascontiguousarray(states, np.float64)
-        if not (out.flags.carray and out.dtype == states.dtype):  # the kernel would misread it
-            raise TypeError("The thrusts must be a writable, C-ordered array of float64.")
-        batch.decider(tubes is None, t.modes is None)(
-            self.count, t.rules, t.nodes, tubes, *t.grids, t.modes, self.memory, self.tracks,
-            self.verdicts, self.alarms, steps, states, self.queues, out, unit,
+        t = self.tables
+        corners, neighbours = t.grids
+        batch.decider(tubes is None, t.modes is None)[self.count](
+            t.rules, t.nodes, tubes, corners, neighbours, t.modes, self.memory,
+            self.tracks, self.verdicts, self.alarms, steps, states, self.queues, out, unit,
         )  # fmt: skip
 
     def review(self, steps: Counts, estimates: Floats) -> None:
         """See the states that an env reached. A second call changes nothing."""
         t = self.tables
-        batch.review(
-            self.count, t.rules, *t.grids, self.memory, self.tracks, self.verdicts, self.alarms,
-            steps, estimates, self.queues,
+        corners, neighbours = t.grids
+        batch.review[self.count](
+            t.rules, corners, neighbours, self.memory, self.tracks, self.verdicts,
+            self.alarms, steps, estimates, self.queues,
         )  # fmt: skip
         if self.alarms[STARTED]:
             self.alarms[STARTED], rows = False, np.flatnonzero(steps == 0)
@@ -126,8 +129,8 @@ class Supervisor:
 
     def warn(self) -> None:
         """Turn the alarms into warnings, at the line that called the shield."""
-        raised = self.alarms.tolist()
-        if True in raised:
+        if self.alarms.tobytes() != _QUIET:  # the quickest way to ask
+            raised = self.alarms.tolist()
             self.alarms[:] = False
             raised[UNCERTIFIED] &= not self._said_uncertified
             self._said_uncertified |= raised[UNCERTIFIED]

@@ -24,18 +24,26 @@ def inside(frame: Floats, x: float, y: float, vx: float, vy: float) -> bool:
 
 
 @_inlined
-def _cell(frame: Floats, axis: int, nodes: int, coordinate: float) -> tuple[np.uint64, np.float32]:
+def _cell(frame: Floats, axis: int, nodes: int, coordinate: float) -> tuple[int, np.float32]:
     """The cell that holds a coordinate, and how far across it that is. NaN gives the first."""
     place = (coordinate - frame[axis]) * frame[8 + axis]
     place = place if place > 0.0 else 0.0
     place = place if place < nodes - 1.0 else nodes - 1.0
     cell = min(int(place), nodes - 2)
-    return np.uint64(cell), np.float32(place - cell)
+    return cell, np.float32(place - cell)
 
 
 @_inlined
 def _mix(a: np.float32, b: np.float32, share: np.float32) -> np.float32:
     return a + share * (b - a)
+
+
+@_inlined
+def _square(values: Singles, at: int, cell: tuple[int, int, np.float32, np.float32]) -> np.float32:
+    """The value at one node of position. `cell` is the velocity's two strides and two shares."""
+    (dk, dm, r, s), flat = cell, values.flat
+    slow = _mix(flat[at], flat[at + dm], s)
+    return _mix(slow, _mix(flat[at + dk], flat[at + dk + dm], s), r)
 
 
 @_inlined
@@ -47,15 +55,13 @@ def interpolate(
     j, q = _cell(frame, 1, values.shape[1], y)
     k, r = _cell(frame, 2, values.shape[2], vx)
     m, s = _cell(frame, 3, values.shape[3], vy)
-    one, n = np.uint64(1), np.uint64(min(max(layer, 0), values.shape[4] - 1))
-
-    def square(a: np.uint64, b: np.uint64) -> np.float32:
-        slow = _mix(values[a, b, k, m, n], values[a, b, k, m + one, n], s)
-        fast = _mix(values[a, b, k + one, m, n], values[a, b, k + one, m + one, n], s)
-        return _mix(slow, fast, r)
-
-    behind = _mix(square(i, j), square(i, j + one), q)
-    ahead = _mix(square(i + one, j), square(i + one, j + one), q)
+    # One offset and four strides: LLVM would work out each node's address from its five indices.
+    _, ny, nvx, nvy, layers = values.shape
+    dm, dk, dj, di = layers, nvy * layers, nvx * nvy * layers, ny * nvx * nvy * layers
+    at = i * di + j * dj + k * dk + m * dm + min(max(layer, 0), layers - 1)
+    cell = dk, dm, r, s
+    behind = _mix(_square(values, at, cell), _square(values, at + dj, cell), q)
+    ahead = _mix(_square(values, at + di, cell), _square(values, at + di + dj, cell), q)
     return np.float64(_mix(behind, ahead, p))
 
 

@@ -85,8 +85,8 @@ class March:
             stages = zip((start, spare, other), (spare, other, spare), _SHARES, strict=True)
             for old, new, share in stages:
                 stage = start, old, new, share, -self.game.keep_out / unit, ceiling, self.falling
-                stencil.advance(rows * columns, fields, *stage, flows, table, *edges)
-                stencil.surround(2 * (rows + columns), fields[new], mirror, *edges)
+                stencil.advance[rows * columns](fields, *stage, flows, table, *edges)
+                stencil.surround[2 * (rows + columns)](fields[new], mirror, *edges)
             start, spare = spare, start
             stepped(1)
         inner = nodes[start][(slice(BORDER, -BORDER),) * 4].transpose(2, 3, 0, 1)

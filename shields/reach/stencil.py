@@ -8,7 +8,7 @@ too. Each loop then runs over long contiguous slices with no branch, which LLVM 
 import numpy as np
 from numpy.typing import NDArray
 
-from hcwgym.core.jit import Record, kernel, on_all_cores
+from hcwgym.core.jit import OnAllCores, Record, kernel
 from shields.reach.grid import BORDER
 
 Singles = NDArray[np.float32]
@@ -198,5 +198,5 @@ def _surround(
                     image[i] = source[np.uint64(count - 1 - i)]
 
 
-advance = on_all_cores(_advance, least=64)
-surround = on_all_cores(_surround, least=32)
+advance = OnAllCores(_advance, least=64, fixed_types=False)
+surround = OnAllCores(_surround, least=32, fixed_types=False)

@@ -79,7 +79,7 @@ class CaptureSet:
         out = np.empty(len(rows))
         for first in range(0, len(rows), _BATCH):
             batch = slice(first, first + _BATCH)
-            tube.follow(len(out[batch]), rows[batch], out[batch], *self._plan)
+            tube.follow[len(out[batch])](rows[batch], out[batch], *self._plan)
         return out if array.ndim == 2 else float(out[0])
 
     def captures(self, states: ArrayLike) -> Any:

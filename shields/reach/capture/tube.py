@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import inline, kernel, on_all_cores
+from hcwgym.core.jit import OnAllCores, inline, kernel
 from hcwgym.game import Game
 from hcwgym.physics import hcw
 from hcwgym.physics import vectors as vec
@@ -199,4 +199,4 @@ def _follow(start: int, stop: int, states: Floats, out: Floats, *fields: Any) ->
         out[row] = _time_to_capture(plan, vec.read_state(states, row, plan.dimensions), slack)
 
 
-follow = on_all_cores(_follow, least=64)
+follow = OnAllCores(_follow, least=64, fixed_types=False)

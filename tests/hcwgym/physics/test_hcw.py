@@ -6,8 +6,11 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from hcwgym import Game
+from hcwgym.core.jit import kernel
 from hcwgym.envs.single import HCWEnv
+from hcwgym.game import time_scale
 from hcwgym.physics import dodge, hcw
+from hcwgym.physics.vectors import load_state
 from tests import flight
 
 
@@ -77,3 +80,33 @@ def test_the_miss_distance_matches_a_dense_flight(dimensions):
     padded = np.pad(states.reshape(-1, 2, dimensions), [(0, 0), (0, 0), (0, 3 - dimensions)])
     found = [dodge.miss(table, (tuple(p), tuple(v)), 0) for p, v in padded]
     np.testing.assert_allclose(found, exact, atol=0.5)
+
+
+@pytest.mark.parametrize(
+    "game",
+    [
+        Game(),
+        Game(mean_motion=0.0),
+        Game(keep_out=5.0),
+        *map(Game.preset, ["cold_gas", "electric"]),
+    ],
+)
+def test_the_side_by_side_search_finds_the_corner_of_the_plain_one(game):
+    rng, table = np.random.default_rng(3), dodge.table(game).reshape(1)
+    size = game.keep_out * np.array([1, 1 / time_scale(game)])
+    states = rng.normal(size=(20_000, 2, 3)) * [1, 1, 0] * size[:, None]
+    states *= np.exp(rng.uniform(-2, 2, (len(states), 2, 1)))
+    early = np.linalg.norm(states, axis=2) @ table["late"][0] < 1
+    assert set(early) == {False, True}
+    both = np.empty((2, len(states)), int)
+    both_corners(table, states, both)
+    assert set(both[0]) == {0, 1, 2, 3}
+    np.testing.assert_array_equal(*both)
+
+
+@kernel
+def both_corners(table, states, out):
+    for row in range(len(states)):
+        state = load_state(states[row])
+        out[0, row] = dodge.best(table[0], state)[1]
+        out[1, row] = dodge.best_corner(table[0], state)
