@@ -5,7 +5,6 @@ rest. Holding one corner of that net thrust gives a miss distance that Player 2 
 continuous time, and the best corner is close to the value of the game.
 """
 
-import itertools
 import math
 from typing import Any, cast
 
@@ -15,9 +14,19 @@ from hcwgym.core.checks import Floats
 from hcwgym.core.jit import Record, inline, kernel
 from hcwgym.game import Game, authority, time_scale
 from hcwgym.physics import hcw
-from hcwgym.physics.vectors import State, Vector, add, corner, corner_toward, dot, norm, scale
+from hcwgym.physics.vectors import (
+    State,
+    Vector,
+    add,
+    corner,
+    corner_toward,
+    dot,
+    norm,
+    norm1,
+    scale,
+)
 
-_TIMES, _LANES = 16, 8  # in float32, each half of the times fills a vector register
+_TIMES = 16  # in float32 they fill one or two vector registers
 _ZERO, _HALF, _TINY = cast(list[float], list(np.array([0, 0.5, 1e-30], np.float32)))
 _MOST = np.int32(np.iinfo(np.int32).max)
 _CEILING = 1.0 - 1e-6  # of the present distance. A corner that keeps so much cannot be beaten.
@@ -27,7 +36,6 @@ DODGE = np.dtype(
         ("authority", "f8"),
         ("flow", "f4", (hcw.FLOW_SIZE, _TIMES)),
         ("reach", "f4", (2, _TIMES)),  # how far back and ahead of each time to look
-        ("late", "f8", 2),  # see `_late_weights`
     ]
 )
 
@@ -38,23 +46,9 @@ def table(game: Game) -> Floats:
     horizon = min(8 * time_scale(game), 2.5 / max(game.mean_motion, 1e-12))
     times = horizon * np.linspace(0, 1, _TIMES) ** 1.5
     gaps = np.diff(times) / 2
-    reach = np.array([np.append(0, -gaps), np.append(gaps, gaps[-1])])
-    flow, late = hcw.flow(game.mean_motion, times).T, _late_weights(game, times, reach)
-    return np.array((game.dimensions, authority(game), flow, reach, late), DODGE)
-
-
-def _late_weights(game: Game, times: Floats, reach: Floats) -> Floats:
-    """If distance and speed, so weighted, sum to under 1, the late times are not the nearest.
-
-    By then every corner has carried the craft farther out than it began.
-    """
-    n, axes = game.mean_motion, game.dimensions
-    looks = times[_LANES:] + np.linspace(reach[0, _LANES:], reach[1, _LANES:], 9)
-    drift, gain = (matrix[..., :3, :] for matrix in hcw.matrices(n, looks))
-    signs = np.array(list(itertools.product((1, -1), repeat=axes)))
-    pushed = np.linalg.norm(gain[..., :axes] @ signs.T, axis=-2).min(axis=-1) * authority(game)
-    gains = [np.linalg.norm(drift[..., at : at + 3], 2, axis=(-2, -1)) for at in (0, 3)]
-    return 1.05 * (np.stack([gains[0] + 1, gains[1]]) / pushed).max(axis=(1, 2))  # 5% to spare
+    reach = [np.append(0, -gaps), np.append(gaps, gaps[-1])]
+    flow = hcw.flow(game.mean_motion, times).T
+    return np.array((game.dimensions, authority(game), flow, reach), DODGE)
 
 
 @inline
@@ -126,21 +120,23 @@ def best(dodge: Record, state: State) -> tuple[float, int]:
 
 @inline
 def best_corner(dodge: Record, state: State) -> int:
-    """The corner of `best`. In the plane it is found twice as fast, with all three side by side."""
+    """The corner of `best`, found sooner. In the plane, the three corners go side by side."""
+    position, velocity = state
+    away, n = corner_toward(position), dodge.flow[0, 0]
+    # In free space, a craft that recedes and thrusts away never comes nearer.
+    orbit = n * (2.0 * norm1(velocity) + 3.0 * n * norm1(position))
+    if (dot(position, velocity) > 0.0) & (orbit < 0.5 * dodge.authority):
+        return away
     if dodge.dimensions == 3:
         return best(dodge, state)[1]
-    away, distance = corner_toward(state[0]), norm(state[0])
-    start = _single(state[0]), _single(state[1])
+    start = _single(position), _single(velocity)
     pushes = _push(dodge, away), _push(dodge, away ^ 1), _push(dodge, away ^ 2)
-    early = dodge.late[0] * distance + dodge.late[1] * norm(state[1]) < 1.0
     a = b = c = _MOST
-    for first in range(0, _LANES if early else _TIMES, _LANES):
-        for lane in range(_LANES):
-            i: Any = np.uint64(first + lane)
-            a = min(a, _square(dodge, start, pushes[0], i, 2))
-            b = min(b, _square(dodge, start, pushes[1], i, 2))
-            c = min(c, _square(dodge, start, pushes[2], i, 2))
-    ceiling = distance * _CEILING
+    for i in range(_TIMES):
+        a = min(a, _square(dodge, start, pushes[0], i, 2))
+        b = min(b, _square(dodge, start, pushes[1], i, 2))
+        c = min(c, _square(dodge, start, pushes[2], i, 2))
+    ceiling = norm(position) * _CEILING
     first_flip = (_root(a) < ceiling) & (b > a)
     second_flip = (_root(max(a, b)) < ceiling) & (c > max(a, b))
     return away ^ (2 if second_flip else int(first_flip))

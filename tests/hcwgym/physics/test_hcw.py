@@ -88,19 +88,18 @@ def test_the_miss_distance_matches_a_dense_flight(dimensions):
         Game(),
         Game(mean_motion=0.0),
         Game(keep_out=5.0),
+        Game(dimensions=3),
         *map(Game.preset, ["cold_gas", "electric"]),
     ],
 )
-def test_the_side_by_side_search_finds_the_corner_of_the_plain_one(game):
+def test_the_quick_search_finds_the_corner_of_the_plain_one(game):
     rng, table = np.random.default_rng(3), dodge.table(game).reshape(1)
     size = game.keep_out * np.array([1, 1 / time_scale(game)])
-    states = rng.normal(size=(20_000, 2, 3)) * [1, 1, 0] * size[:, None]
+    states = rng.normal(size=(20_000, 2, 3)) * [1, 1, game.dimensions - 2] * size[:, None]
     states *= np.exp(rng.uniform(-2, 2, (len(states), 2, 1)))
-    early = np.linalg.norm(states, axis=2) @ table["late"][0] < 1
-    assert set(early) == {False, True}
     both = np.empty((2, len(states)), int)
     both_corners(table, states, both)
-    assert set(both[0]) == {0, 1, 2, 3}
+    assert set(both[0]) == set(range(2**game.dimensions))
     np.testing.assert_array_equal(*both)
 
 
