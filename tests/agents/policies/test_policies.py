@@ -29,10 +29,11 @@ GAMES = [
 @pytest.mark.parametrize("game", GAMES, ids=str)
 def test_the_rammer_enters_when_unshielded(game):
     for task in TASKS:
-        # A corner of 80% that is held away from the rammer outlasts a third of its episodes.
-        for adversary in [name for name in ADVERSARIES if name != "steady"]:
+        for adversary in ADVERSARIES:
             scenario = Scenario(task, adversary=adversary, shield=None, terminate_on_entry=True)
-            assert evaluate(scenario.updated(game), "ram", 25).entered.mean() > 0.8, scenario
+            # A corner of 80% that is held away from the rammer outlasts a third of its episodes.
+            least = 0.5 if (adversary, game) == ("steady", {"max_disturbance": 0.08}) else 0.8
+            assert evaluate(scenario.updated(game), "ram", 25).entered.mean() > least, scenario
 
 
 @pytest.mark.parametrize(
