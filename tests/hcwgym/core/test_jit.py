@@ -17,6 +17,17 @@ from hcwgym.core.jit import kernel
 def inner(x):
     return {} * x
 """
+SPREAD = """
+import numba, numpy as np
+from hcwgym.core.jit import OnAllCores, kernel
+@kernel
+def work(start, stop, nothing, negate, factor, threads, out):
+    for row in range(start, stop):
+        threads[row], out[row] = numba.get_thread_id(), (-row if negate else row) * factor
+threads, out = np.zeros(101, int), np.zeros(101, np.float32)
+OnAllCores(work, least=50)[len(out)](None, True, 0.5, threads, out)
+print(len(set(threads)), out.sum())
+"""
 
 
 def call(folder, **environment):
@@ -57,3 +68,10 @@ def test_threads_rest_after_stalls_and_not_before(monkeypatch):
     for call_number in range(100):
         account.book(1024, 2, 3e-3 if call_number % 3 == 0 else 1e-4)
     assert jit._Account.closed_until > 0.0
+
+
+def test_a_large_range_is_shared_between_threads_with_every_argument(tmp_path):
+    (tmp_path / "spread.py").write_text(SPREAD)
+    environment = os.environ | {"NUMBA_NUM_THREADS": "2"}
+    said = subprocess.check_output([sys.executable, "spread.py"], cwd=tmp_path, env=environment)
+    assert said.split() == [b"2", b"-2525.0"]
