@@ -192,8 +192,24 @@ def _time_to_capture(plan: Plan, state: State, slack: Floats) -> float:
 
 
 @kernel(_nrt=True)
-def _follow(start: int, stop: int, states: Floats, out: Floats, *fields: Any) -> None:
-    plan = Plan(*fields)  # numba cannot hand its threads a tuple that holds arrays
+def _follow(
+    start: int,
+    stop: int,
+    states: Floats,
+    out: Floats,
+    n: float,
+    limit: float,
+    step: float,
+    steps: int,
+    dimensions: int,
+    keep_out: float,
+    centre: Floats,
+    half: Floats,
+    response: Floats,
+    spread: Floats,
+) -> None:
+    """It takes a `Plan` field by field, since numba cannot hand its threads a tuple."""
+    plan = Plan(n, limit, step, steps, dimensions, keep_out, centre, half, response, spread)
     slack = np.zeros((plan.steps + 1, 3))
     for row in range(start, stop):
         out[row] = _time_to_capture(plan, vec.read_state(states, row, plan.dimensions), slack)
