@@ -119,12 +119,18 @@ def test_a_value_grid_and_a_capture_set_open(project):
     assert project("plot", "grid.npz", "--velocity", "5,0").code == 0
 
 
-@pytest.mark.parametrize("path", ["run", "run/policy.npz", "run/model.zip"])
+PICKLED = pytest.mark.skipif(np.__version__ < "2", reason="SB3 pickled these arrays with numpy 2")
+
+
+@pytest.mark.parametrize(
+    "path", ["run", "run/policy.npz", pytest.param("run/model.zip", marks=PICKLED)]
+)
 def test_a_run_folder_opens(path, project):
     policy = load_policy(path, "Inspect", Scenario().game)
     assert_allclose(policy(ANSWERS["observations"]), ANSWERS["actions"], atol=1e-5)
 
 
+@PICKLED
 def test_a_run_folder_brings_its_settings_and_its_model_opens_in_sb3(project):
     outcome = project("compare", "--policy", "run", "--episodes", 1, "--json")
     assert_holds(json.loads(outcome.out)["scenario"], read("run/run.json")["scenario"])
