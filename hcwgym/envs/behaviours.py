@@ -117,8 +117,8 @@ def _pusher(law: Law, neighbours: bool = False) -> OnAllCores:
                 wanted = law(rules, crafts[row], state, control, held, limit)
                 vec.put(pushes[row], index, dimensions, wanted)
 
-    searches = law in (_worst_case, _slow_worst_case)  # the rest are too light for threads
-    return OnAllCores(kernel(named(push, law, neighbours)), THREADED_FROM if searches else np.inf)
+    heavy = neighbours or law in (_worst_case, _slow_worst_case)  # threads would slow the rest
+    return OnAllCores(kernel(named(push, law, neighbours)), THREADED_FROM if heavy else np.inf)
 
 
 @inline

@@ -1,6 +1,7 @@
 """Runs a task over a batch of envs: its kernels first, and then its numpy methods."""
 
 import functools
+import operator
 from typing import Any
 
 import numpy as np
@@ -117,10 +118,11 @@ class Judge:
         if not len(rows):
             return
         task, count, methods = self.task, len(rows), self.methods
-        offers: dict[str, Any] = {"memory": batch.memory[rows], "steps": steps[rows], "rng": rng}
+        own = operator.methodcaller("take", rows, 0)  # quicker than indexing
+        offers: dict[str, Any] = {"memory": own(batch.memory), "steps": steps[rows], "rng": rng}
 
         def ask(method: str, inputs: list[Floats], *size: int, most: float = np.inf) -> Floats:
-            answer = calls.call(task, method, self.game, *(x[rows] for x in inputs), **offers)
+            answer = calls.call(task, method, self.game, *map(own, inputs), **offers)
             return calls.checked(task, method, answer, (count, *size), most)
 
         if steps[rows[0]] == 0:
@@ -137,5 +139,6 @@ class Judge:
             own = ask("observations", [estimates], self.own, most=calls.LARGEST_OBSERVATION)
             batch.obs[rows, : self.own] = own
         if "infos" in methods:
-            batch.note(rows, calls.infos(task, self.game, batch.states[rows], **offers))
-        batch.memory[rows] = offers["memory"]
+            batch.note(rows, calls.infos(task, self.game, own(batch.states), **offers))
+        if self.calls_back:
+            batch.memory[rows] = offers["memory"]

@@ -4,6 +4,8 @@ import math
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
+
 from hcwgym.core.checks import Floats
 from hcwgym.core.jit import Record, inline
 from hcwgym.game import Game, time_scale
@@ -147,8 +149,8 @@ def from_centre(game: Game, states: Floats) -> Floats:
     size = 2 * game.dimensions
     if not game.neighbours:
         return states[:, :size]
-    blocks = [states[:, size * index :][:, :size] for index in range(1, 1 + game.neighbours)]
-    return sum(blocks[1:], blocks[0]) / game.neighbours
+    blocks = states.reshape(len(states), -1, size)[:, 1 : 1 + game.neighbours]
+    return np.einsum("ijk->ik", blocks) / game.neighbours
 
 
 @inline
