@@ -60,10 +60,10 @@ def test_the_reference_lists_exactly_the_public_names():
         assert sorted(listed) == sorted(importlib.import_module(module).__all__)
 
 
-def test_the_shipped_results_open_as_references_and_cover_their_sweep():
-    rows = references.read([ROOT / "sweeps/results"])
-    assert {row["task"] for row in rows} == {"Traffic", "Survey", "Avoid"}
-    assert not any(row["entries"] for row in rows if row["arm"] == "shield")
-    planned = {cell[:5] for cell in plan.read(ROOT / "sweeps/traffic.toml").cells}
+@pytest.mark.parametrize("part", ["traffic", "survey", "avoid", "transfer", "inspect", "planner"])
+def test_the_shipped_results_open_as_references_and_cover_their_sweep(part):
+    rows = references.read([ROOT / f"sweeps/results/{part}.json"])
+    assert not any(row["entries"] for row in rows if row["arm"] in ("shield", "penalised"))
+    planned = {cell[:5] for cell in plan.read(ROOT / f"sweeps/{part}.toml").cells}
     labels = "task", "learner", "arm", "adversary", "seed"
-    assert planned <= {tuple(row[label] for label in labels) for row in rows}
+    assert planned == {tuple(row[label] for label in labels) for row in rows}
