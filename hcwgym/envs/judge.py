@@ -118,11 +118,11 @@ class Judge:
         if not len(rows):
             return
         task, count, methods = self.task, len(rows), self.methods
-        own = operator.methodcaller("take", rows, 0)  # quicker than indexing
-        offers: dict[str, Any] = {"memory": own(batch.memory), "steps": steps[rows], "rng": rng}
+        flying = operator.methodcaller("take", rows, 0)  # quicker than indexing
+        offers: dict[str, Any] = {"memory": flying(batch.memory), "steps": steps[rows], "rng": rng}
 
         def ask(method: str, inputs: list[Floats], *size: int, most: float = np.inf) -> Floats:
-            answer = calls.call(task, method, self.game, *map(own, inputs), **offers)
+            answer = calls.call(task, method, self.game, *map(flying, inputs), **offers)
             return calls.checked(task, method, answer, (count, *size), most)
 
         if steps[rows[0]] == 0:
@@ -139,6 +139,6 @@ class Judge:
             own = ask("observations", [estimates], self.own, most=calls.LARGEST_OBSERVATION)
             batch.obs[rows, : self.own] = own
         if "infos" in methods:
-            batch.note(rows, calls.infos(task, self.game, own(batch.states), **offers))
+            batch.note(rows, calls.infos(task, self.game, flying(batch.states), **offers))
         if self.calls_back:
             batch.memory[rows] = offers["memory"]
