@@ -60,6 +60,11 @@ def test_the_reference_lists_exactly_the_public_names():
         assert sorted(listed) == sorted(importlib.import_module(module).__all__)
 
 
+def test_the_shipped_results_open_as_one_folder():
+    rows = references.read([ROOT / "sweeps/results"])
+    assert {row["task"] for row in rows} == {"Traffic", "Survey", "Avoid", "Transfer", "Inspect"}
+
+
 @pytest.mark.parametrize("part", ["traffic", "survey", "avoid", "transfer", "inspect", "planner"])
 def test_the_shipped_results_open_as_references_and_cover_their_sweep(part):
     rows = references.read([ROOT / f"sweeps/results/{part}.json"])

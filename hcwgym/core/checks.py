@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 
-_, _DOUBLE = _USUAL = np.dtype(np.float32), np.dtype(np.float64)
+_DOUBLE = np.dtype(np.float64)
+_USUAL = np.dtype(np.float32), _DOUBLE
 _LAYOUTS = {
     2: "[x, y, vx, vy] (x along-track, y radial)",
     3: "[x, y, z, vx, vy, vz] (x along-track, y radial, z out of plane)",

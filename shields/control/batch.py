@@ -35,7 +35,8 @@ VERDICT = np.dtype(
         ("value", "f8"),
     ]
 )
-read_verdict = struct.Struct("=???bhhd").unpack  # from its bytes: quicker than numpy's `item`
+# From one verdict's bytes, which is quicker than numpy's `item`.
+read_verdict = struct.Struct("=" + "".join(VERDICT[key].char for key in VERDICT.names or ())).unpack
 # Flags that any craft can raise. The first three become warnings, and the rest ask for more work.
 NAN, UNEXPECTED, UNCERTIFIED, FAR, STARTED = range(ALARMS := 5)
 SEEN, PREDICTED = range(2)  # a craft's track: for each object, these two states
