@@ -2,11 +2,13 @@
 
 import re
 
+import numpy as np
 import pytest
 
-from benchmarks.gravity import CASES, measured
-from hcwgym import Game
+from benchmarks.gravity import CASES, measured, rates
+from hcwgym import Game, from_inertial, thrust_from_inertial, thrust_to_inertial, to_inertial
 from hcwgym.game import PRESETS
+from hcwgym.physics.orbit import from_elements, orbit_radius
 from shields import Shield
 from shields.model_error import model_error
 
@@ -18,6 +20,60 @@ FAR_FROM_CIRCULAR = Game(mean_motion=5e-4, dimensions=3), "j2", 0.24, None
 def test_the_bound_holds_and_is_tight(case):
     bound = model_error(*case).acceleration
     assert bound / 1.5 < measured(*case) < bound
+
+
+def over_the_pole(n, eccentricity):
+    """The inertial state at the perigee of a polar orbit."""
+    return np.ravel(from_elements(n, np.pi / 2, eccentricity, np.pi / 2))
+
+
+def error_at_the_edge(n, dynamics, bound, reference, stray=0.0):
+    """The largest model error for an object that is `stray` m below the `reference`."""
+    other = to_inertial([0, -stray, 0, 0], reference, dynamics=dynamics)
+    turns = np.arange(24) * np.pi / 12
+    x, y = np.tile(bound.radius * np.array([np.cos(turns), np.sin(turns)]), 2)
+    vx = np.repeat([bound.speed, -bound.speed], 24)
+    states = np.stack([x, y, vx, 0 * vx], axis=-1)
+    crafts = to_inertial(states, other, reference=reference, dynamics=dynamics)
+
+    def after(time):
+        craft, near, frame = (s + time * rates(s, dynamics) for s in (crafts, other, reference))
+        return from_inertial(craft, near, reference=frame, dynamics=dynamics)[:, 3:]
+
+    linear = np.outer(2 * n * vx + 3 * n * n * y, [0, 1, 0])
+    return np.abs((after(0.01) - after(-0.01)) / 0.02 - linear).max()
+
+
+@pytest.mark.parametrize(("dynamics", "e"), [("nonlinear", 0), ("nonlinear", 0.24), ("j2", 0.05)])
+def test_the_manuals_allowances_cover_an_object_that_strays(dynamics, e):
+    game, n, radius = Game(mean_motion=5e-4, max_thrust=1.0), 5e-4, 6000.0
+    axis, reference = orbit_radius(n), over_the_pole(n, e)
+    stray = axis / 100 - radius
+    bound = model_error(game, dynamics, e, radius)
+    error = error_at_the_edge(n, dynamics, bound, reference, stray)
+    assert error < bound.acceleration + 7 * n * n * radius * stray / (axis * (1 - e) ** 4)
+    assert error > bound.acceleration or dynamics == "j2"
+    wider = model_error(game, dynamics, e + stray / axis, radius)
+    assert error_at_the_edge(n, dynamics, wider, reference, stray) < wider.acceleration
+
+
+@pytest.mark.parametrize("off", [-20e3, -1e3, 1e3, 20e3])
+def test_eccentricity_covers_an_orbit_of_another_size(off):
+    game, n = Game(), Game().mean_motion
+    axis = orbit_radius(n)
+    reference = over_the_pole(n * (1 + off / axis) ** -1.5, 0.0)
+    bare, wider = (model_error(game, "nonlinear", e) for e in (0.0, abs(off) / axis))
+    assert error_at_the_edge(n, "nonlinear", bare, reference) > bare.acceleration
+    assert error_at_the_edge(n, "nonlinear", wider, reference) < wider.acceleration
+
+
+@pytest.mark.parametrize(("e", "factor"), [(0.07, 1.5), (0.25, 2.3)])
+def test_the_manuals_thrust_error_covers_a_thrust_that_is_held_still(e, factor):
+    n, held = 5e-4, 1.0
+    start = over_the_pole(n, e)
+    end = start + held * rates(start, "nonlinear")
+    acting = thrust_from_inertial(thrust_to_inertial([1, 1, 0], start), end)
+    assert 0.7 < np.abs(acting - [1, 1, 0]).max() / (factor * n * held) < 1
 
 
 def test_to_first_order_eccentricity_costs_the_textbook_terms():
