@@ -52,6 +52,11 @@ class Table(NamedTuple):
         return Table(self.name, rows)
 
 
+def for_readers(name: str) -> str:
+    """A function's name, without the `__main__:` that it has in a script or a notebook."""
+    return name.removeprefix("__main__:")
+
+
 def percent(share: float) -> str:
     """Only none reads as 0, and only all as 100."""
     if 0 < share < 0.01:

@@ -13,6 +13,7 @@ from hcwgym.core.checks import Floats
 from hcwgym.game import Game, as_data, as_game
 from shields.filters.values import ValueFunction
 
+from .display import for_readers
 from .truth import Truth
 
 if TYPE_CHECKING:
@@ -84,9 +85,10 @@ class Grade:
         }
 
     def __repr__(self) -> str:
+        deepest = "  (the deepest by {deepest_false_safe:.3g} m)" if self.false_safe else ""
         return (
             "{function}, on {states:,} states, of which {truly_unsafe:.0%} are unsafe:\n"
-            "  false safe    {false_safe:6.2%}  (the deepest by {deepest_false_safe:.3g} m)\n"
+            "  false safe    {false_safe:6.2%}" + deepest + "\n"
             "  false unsafe  {false_unsafe:6.2%}\n"
             "  undecided     {undecided:6.2%}  (a median {truth_width:.2g} m between bounds)\n"
             "  mean error    {error:.3g} m  ({most_pessimistic:+.3g} to {most_optimistic:+.3g})"
@@ -167,7 +169,7 @@ def grade(
             raise ValueError("states is empty. Give at least one state, or leave it out.")
         found = own, *truth.bounds(own)
     drawn, lower, upper = (each.copy() for each in found)
-    return Grade(value.name, game, drawn, value(drawn), lower, upper)
+    return Grade(for_readers(value.name), game, drawn, value(drawn), lower, upper)
 
 
 _truth = functools.lru_cache(2)(Truth)

@@ -16,6 +16,7 @@ from hcwgym.core import checks, loading
 
 from .. import policies
 from ..evaluation.arms import grouped
+from ..evaluation.display import for_readers
 from ..evaluation.named import with_filter
 from ..learning import Recipe
 from ..policies.loading import split
@@ -97,8 +98,9 @@ class Method:
             flag = "--" + "no-" * (value is False) + name.replace("_", "-")
             words += [flag] if isinstance(value, bool) else [flag, str(value)]
         track = self.track if self.steps is None else f"{self.steps:,} steps"
+        names = [" ".join(map(for_readers, each.split(" "))) for each in (flown, guard)]
         return {
-            "name": ", ".join([flown, guard, *(f"{x}={y}" for x, y in self.settings.items())]),
+            "name": ", ".join([*names, *(f"{x}={y}" for x, y in self.settings.items())]),
             "track": "policy" if self.learner is None else track,
             "command": shlex.join(words),
         }

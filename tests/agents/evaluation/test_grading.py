@@ -135,3 +135,14 @@ def test_the_example_learns_a_value_that_is_safe_under_the_check(tmp_path, monke
         names["found"].false_safe + names["found"].false_unsafe < 0.1 < grade(distance).false_safe
     )
     assert "under the check: 0 of" in capsys.readouterr().out
+
+
+def test_a_grade_names_a_scripts_function_plainly_and_no_mistake_that_it_did_not_make():
+    script = {"__name__": "__main__"}
+    exec("def fearful(states): return 0 * states[:, 0] - 1", script)
+    states = [[210.0, 0, -10, 0], [1000, 0, 0, 0]]
+    found = grade(script["fearful"], states=states)
+    assert found.figure().get_suptitle() == "Where fearful is wrong"
+    assert repr(found).startswith("fearful, on 2 states")
+    assert "deepest" not in repr(found)
+    assert "deepest by" in repr(grade(distance, states=states))

@@ -9,6 +9,7 @@ from scipy import stats
 from agents import Scenario, evaluate
 from agents.suite import Board, board, merge, protocol, score
 from agents.suite.aggregate import aggregate, keys
+from agents.suite.scoring import Method
 from benchmarks import suite as leaderboard
 
 ROOT = Path(__file__).parents[3]
@@ -128,6 +129,13 @@ def test_a_learner_from_a_notebook_trains_under_a_rival_filter(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_scripts_functions_are_named_plainly():
+    script = {"__name__": "__main__"}
+    exec("def act(obs): pass\ndef dock(obs): pass\ndef make(game): pass", script)
+    method = Method({"traffic": script["act"], "dock": script["dock"]}, filter=script["make"])
+    assert method.describe()["name"] == "act dock, make"
+
+
 def test_a_task_that_a_policy_cannot_fly_scores_zero_and_a_failed_run_gives_no_score(cli):
     found = score({"traffic": "classical"}, tasks=["traffic", "avoid"], workers=1, out="part")
     games = found.results[0]["games"]
