@@ -11,7 +11,7 @@ from .aggregate import keys
 
 Result = dict[str, Any]
 
-_IN_LATEX = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "Δ": r"$\Delta$", "[": "{[}"}
+_IN_LATEX = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "Δ": r"$\Delta$"}
 _IN_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 
 
@@ -104,9 +104,11 @@ def as_latex(table: Table, caption: str) -> str:
     """A float that needs the package booktabs."""
 
     def escaped(text: str) -> str:
-        return re.sub(r"[\\^~Δ<>|&%$#_{}[]", lambda x: _IN_LATEX.get(x[0], rf"\{x[0]}"), text)
+        return re.sub(r"[\\^~Δ<>|&%$#_{}]", lambda x: _IN_LATEX.get(x[0], rf"\{x[0]}"), text)
 
     head, *rows = (" & ".join(map(escaped, line)) + r" \\" for line in _lines(table))
+    # A rule, or the end of the row before, would take a leading [ or * for its own argument.
+    rows = ["{}" * row.startswith(("[", "*")) + row for row in rows]
     lines = [
         r"\begin{table*}",
         r"\centering\scriptsize",

@@ -149,7 +149,7 @@ def test_a_task_that_a_policy_cannot_fly_scores_zero_and_a_failed_run_gives_no_s
 
 def test_users_results_merge_into_one_table_and_other_versions_are_refused(cli):
     ours = json.loads((board.SHIPPED / "classical.json").read_text())
-    name = "50% _of_ <b>&[x]$^"
+    name = "[50% _of_ <b>&[x]$^"
     Path("theirs.json").write_text(json.dumps(ours | {"name": name, "score": {"mean": 1e3}}))
     files = "theirs.json", board.SHIPPED / "coast.json", "theirs.json"
     code, out, _ = cli("suite", *files, "--json", "--latex", "a.tex", "--figure", "a.svg")
@@ -157,7 +157,8 @@ def test_users_results_merge_into_one_table_and_other_versions_are_refused(cli):
     assert (code, found["score"], len(found["others"])) == (0, pytest.approx(ours["score"]), 1)
     rows = re.findall(r"^(.*) \\\\$", Path("a.tex").read_text(), re.MULTILINE)
     assert [row.count(" & ") for row in rows] == [6] * 3
-    assert rows[1].startswith(r"50\% \_of\_ \textless{}b\textgreater{}\&{[}x]\$\^{} & ")
+    assert rows[1].startswith(r"{}[50\% \_of\_ \textless{}b\textgreater{}\&[x]\$\^{} & ")
+    assert re.search(r" & \d+\.\d \[\d+\.\d, \d+\.\d\] & ", rows[1])
     assert "50% _of_" in Path("a.svg").read_text()
     assert name in cli("suite", *files).out
     assert len(repr(Board(merge().results * 9)).splitlines()) == 12
