@@ -112,8 +112,8 @@ def _compose(
 ) -> tuple[Figure, list[Any], list[Any]]:
     """The figure, its maps and its charts over time."""
     game, width = _checked(flight).game, 11.5 if checks.flag("charts", charts) else 9.0
-    extra = 1.25 * charts * (len(rules.charted(game)) + (flight.fuel is not None))
-    figure = style.new_figure(width, 2.4 + 1.8 * game.dimensions + extra, title or _heading(flight))
+    height = max(2.4 + 1.8 * game.dimensions, charts * (1.6 + 0.8 * sum(_heights(flight))))
+    figure = style.new_figure(width, height, title or _heading(flight))
     parts = figure.add_gridspec(1, 1 + charts)
     views = list(np.ravel(np.array(parts[0].subgridspec(game.dimensions - 1, 1).subplots())))
     for up, axes in enumerate(views, 1):
@@ -127,11 +127,17 @@ def _compose(
     return figure, views, timelines
 
 
+def _heights(flight: Flight) -> list[int]:
+    """Each chart's share: the clearance, then each constraint, the tank and each axis of thrust."""
+    game = flight.game
+    return [2] + [1] * (len(rules.charted(game)) + (flight.fuel is not None) + game.dimensions)
+
+
 def _draw_charts(area: Any, flight: Flight) -> list[Any]:
     game, times, room = flight.game, flight.times, distances(flight) - flight.game.keep_out
     own, charted = flight.states[:, : 2 * game.dimensions], rules.charted(game)
     room[:, 0] = all_of(game)[0].margins(own)  # which allows for corridors
-    heights = [2] + [1] * (len(charted) + (flight.fuel is not None) + game.dimensions)
+    heights = _heights(flight)
     charts = list(area.subgridspec(len(heights), 1, height_ratios=heights).subplots(sharex=True))
     for axes, rule in zip(charts[1:], charted, strict=False):
         rules.draw_margin(axes, rule, times, own)
@@ -158,6 +164,9 @@ def _draw_charts(area: Any, flight: Flight) -> list[Any]:
             axes.stairs(thrusts[:, axis], times, baseline=None, color=colour, label=label)
         style.tidy(axes, ylabel=f"along {'xyz'[axis]} (m/s²)")
         axes.set_ylim(-limit, limit)
+    if len(charts) > 1 + game.dimensions:  # the charts are then too low for a label on one line
+        for axes in charts[1:]:
+            axes.set_ylabel(axes.get_ylabel().replace(" (", "\n("))
     charts[-1].set(xlabel="time (s)", xlim=(0, times[-1]))
     for start, stop, _, colour in maps.runs(flight) if maps.is_protected(flight) else ():
         for axes in charts:

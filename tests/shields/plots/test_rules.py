@@ -45,12 +45,16 @@ def test_an_encounter_charts_the_speed_under_its_limit_and_the_tank(dimensions, 
     figure = plots.encounter(flight)
     charts = {axes.get_ylabel(): [line.get_ydata() for line in axes.lines] for axes in figure.axes}
     distances, speeds = np.linalg.norm(flight.states.reshape(21, 2, -1), axis=2).T
-    np.testing.assert_allclose(charts["speed (m/s)"], [1 + 0.002 * distances, speeds])
+    np.testing.assert_allclose(charts["speed\n(m/s)"], [1 + 0.002 * distances, speeds])
     np.testing.assert_allclose(charts["KeepIn\nmargin"][0], 5000 - distances)
     np.testing.assert_allclose(
-        charts["tank (m/s)"][0], np.maximum(8 - np.arange(21) / 2, 0), atol=1e-9
+        charts["tank\n(m/s)"][0], np.maximum(8 - np.arange(21) / 2, 0), atol=1e-9
     )
     assert f"{np.sum(speeds > 1 + 0.002 * distances)} of 20 steps broke" in figure.get_suptitle()
     assert np.ptp(figure.axes[0].get_xlim()) < 3000  # the keep-in does not widen the map
+    assert figure.get_figheight() < 0.75 * figure.get_figwidth()  # it fits on a screen
+    figure.draw_without_rendering()
+    labels = [axes.yaxis.label.get_window_extent() for axes in figure.axes]
+    assert all(label.count_overlaps(labels) == 1 for label in labels)
     if dimensions == 3:
         plots.save(plots.trajectory(flight), tmp_path / "a.png")
