@@ -4,6 +4,8 @@ from typing import NamedTuple
 import pytest
 
 from agents.cli import main
+from agents.sweep import benchmark, figures
+from tests.agents.sweep.small import prepare
 
 
 class Outcome(NamedTuple):
@@ -26,3 +28,18 @@ def cli(tmp_path, monkeypatch, capsys):
         return Outcome(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def no_figures(request, monkeypatch):
+    """Drawing is most of a small sweep's time, and one test looks at it."""
+    if "labels" not in request.node.name:
+        monkeypatch.setattr(figures, "overviews", lambda *_: [])
+
+
+@pytest.fixture(scope="session")
+def undisturbed(tmp_path_factory):
+    """The folder of the small sweep, run to its end. Tests only read it."""
+    folder = tmp_path_factory.mktemp("sweep")
+    benchmark(prepare(folder), folder / "out", workers=1, progress=False)
+    return folder
