@@ -38,7 +38,10 @@ def overviews(rows: list[Row], summaries: list[Row]) -> list[Figure]:
 def overview(rows: list[Row], summaries: list[Row]) -> Figure:
     """Curves above, the trained policies below. Lines and points are IQMs, with 95% intervals."""
     figure = style.new_figure(12.5, 6.6 + 0.3 * max(len(summaries) - 8, 0))
-    axes = style.panels(figure, 6, 3)
+    # Each row has its own columns, or the long labels below would squeeze the curves above.
+    grid = figure.add_gridspec(2, 1)
+    halves = [grid[row].subgridspec(1, 3) for row in (0, 1)]
+    axes: list[Any] = [figure.add_subplot(half[column]) for half in halves for column in range(3)]
     by_series, drawn = grouped(rows, SERIES), set()
     one_learner = len(grouped(summaries, SERIES[:2])) == 1
     labels = [_fitted(each["arm"] if one_learner else label(each)) for each in summaries]
@@ -72,6 +75,7 @@ def overview(rows: list[Row], summaries: list[Row]) -> Figure:
         panel.set_title(heading, loc="left", size=11)
         panel.set_yticks(range(len(summaries)), labels)
         panel.set_ylim(len(summaries) - 0.5, -0.5)
+    axes[5].tick_params(labelleft=False)  # its rows are those of the panel beside it
     style.legend(figure, columns=6 if one_learner else 4)
     return figure
 
@@ -87,7 +91,7 @@ def _looks(summaries: list[Row]) -> list[int]:
 
 
 def _fitted(text: str) -> str:
-    return style.plain(textwrap.fill(text, 32, max_lines=2, placeholder="…"))
+    return style.plain(textwrap.fill(text, 34, max_lines=2, placeholder="…"))
 
 
 def _point(summary: Row, name: str) -> tuple[float, Any]:
