@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from .arms import METRICS, Arm, Trial, effect
-from .display import Cell, Cells, Table, counted, estimated
+from .display import Cell, Cells, Table, counted, estimated, for_readers
 from .statistics import Estimate
 
 
@@ -52,7 +52,9 @@ def overrides(trial: Trial, arm: Arm) -> Cells:
     """What the arm's filter did. The bare env has only a time."""
     counts, cells = arm.counts(), {}
     if arm.filter is not None:
-        whose = "filter {filter_interventions:,}, shield {shield_interventions:,}".format(**counts)
+        whose = "(filter {filter_interventions:,}, shield {shield_interventions:,})".format(
+            **counts
+        )
         cells["Overrides"] = counted(counts["interventions"], whose * arm.has_shield_behind)
         for title, name in (("Mean correction", "correction"), ("Needless", "needless_rate")):
             cells[title] = estimated([counts[name]], share=True)
@@ -89,10 +91,12 @@ def heading(trial: Trial) -> str:
         for name, value in changes.items()
         if name not in ("adversary", "filter", "shield")
     ]
-    count, rivals = len(trial.arms[0].episodes), trial.adversaries
+    count, rivals = len(trial.arms[0].episodes), [*map(for_readers, trial.adversaries)]
     size = f"{count:,} episode{'s' * (count != 1)}"
     against = f"adversar{'y' if len(rivals) == 1 else 'ies'} {' and '.join(rivals)}"
-    return ", ".join([trial.scenario.task, against, size, f"seed {trial.seed}", *changed])
+    return ", ".join(
+        [for_readers(trial.scenario.task), against, size, f"seed {trial.seed}", *changed]
+    )
 
 
 def findings(trial: Trial) -> list[Cell]:

@@ -77,7 +77,7 @@ def test_the_shield_behind_a_filter_guards_it_and_each_override_has_an_owner(res
     assert passed["shield_interventions"] == alone.interventions.sum() > 0
     assert passed["filter_interventions"] == 0
     assert blinked["filter_interventions"] == blinked["steps"] / 2
-    assert f"filter {blinked['filter_interventions']}, shield" in str(result)
+    assert f"(filter {blinked['filter_interventions']}, shield" in str(result)
 
 
 def test_the_worst_adversary_is_the_one_of_least_return(result, tmp_path):
