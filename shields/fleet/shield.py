@@ -39,7 +39,6 @@ class FleetShield:
 
     Attributes:
         spacing: The least distance between two craft at a start, m.
-        message_bytes: What a craft broadcasts each step.
     """
 
     def __init__(self, game: Game, craft: int) -> None:
