@@ -52,7 +52,10 @@ class SteadyThrust(Backup):
             "nearest": settings.correction == "nearest",
             "margin": settings.margin_in(game),
             "one_state": lone and not (game.position_error or game.velocity_error),
-            "braking": 0.75 / authority(alone[1]) if grids[1] and not game.delay else 0.0,
+            "braking": [
+                0.75 / authority(each) if grid and not game.delay else 0.0
+                for each, grid in zip(alone, grids, strict=True)
+            ],
             "step": hcw.flow(game.mean_motion, game.dt),
             "pushes": pushes,
             "frames": [grid.frame if grid else _NO_FRAME for grid in grids],

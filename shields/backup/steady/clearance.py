@@ -29,17 +29,17 @@ def on_grid(frame: Floats, state: State) -> bool:
 
 
 @inline
-def _left_behind(rules: Record, state: State, index: int, clearance: float) -> bool:
-    """Whether a corner leads so plainly away from a neighbour that it keeps over `clearance`.
+def _left_behind(rules: Record, kind: int, state: State, index: int, clearance: float) -> bool:
+    """Whether a corner leads so plainly away from an object that it keeps over `clearance`.
 
     On each axis the craft stops closing within its braking distance, and half as much again is
     allowed for the orbit. That holds where there are grids, and spares most of their lookups.
     """
-    signs, square = corner(index, 2), 0.0
+    signs, braking, square = corner(index, 2), rules.braking[kind], 0.0
     for axis in range(2):
         closing = min(signs[axis] * state[1][axis], 0.0)
-        square += max(signs[axis] * state[0][axis] - rules.braking * closing * closing, 0.0) ** 2
-    return rules.braking > 0.0 and square > (1.2 * (clearance + rules.keep_out)) ** 2
+        square += max(signs[axis] * state[0][axis] - braking * closing * closing, 0.0) ** 2
+    return braking > 0.0 and square > (1.2 * (clearance + rules.keep_out)) ** 2
 
 
 @inline
@@ -75,9 +75,6 @@ def of_corner(
     """What one corner keeps from its worst object. Any answer at or under `floor` will do."""
     least = math.inf
     for target in range(rules.objects):
-        state = relative(scene, target, rules.dimensions)
-        if target and not steps and _left_behind(rules, state, index, least):
-            continue
         value = _of_object(rules, grids, scene, target, control, steps, index)
         if not value > floor:
             return value
@@ -101,31 +98,43 @@ def each_alone(rules: Record, grids: Grids, scene: Scene, control: Vector, floor
 
 
 @kernel
-def _best_of_all(rules: Record, grids: Grids, scene: Scene, away: int) -> tuple[float, int]:
-    """The search begins with the corner `away`, which wins a tie."""
-    most, choice = -math.inf, away
+def _best_of_all(rules: Record, grids: Grids, scene: Scene) -> tuple[float, int]:
+    """The corner that leads away from the crowd is tried first, and wins a tie.
+
+    Each corner begins with the object that is likely to be its worst, which spares most others.
+    """
+    crowd, worst, heaviest = ZERO, 0, 0.0
+    for target in range(rules.objects):
+        position = relative(scene, target, rules.dimensions)[0]
+        weight = 1.0 / (dot(position, position) ** 2 + 1.0)
+        crowd = add(crowd, position, weight)
+        worst, heaviest = target if weight > heaviest else worst, max(weight, heaviest)
+    most, away = -math.inf, corner_toward(crowd)
+    choice = away
     for flip in range(1 << rules.dimensions):
-        value = of_corner(rules, grids, scene, ZERO, 0, away ^ flip, most)
-        if value > most:
-            most, choice = value, away ^ flip
+        index, least, target = away ^ flip, math.inf, worst
+        for _ in range(rules.objects):
+            state = relative(scene, target, rules.dimensions)
+            if not _left_behind(rules, min(target, 1), state, index, least):
+                value = _of_object(rules, grids, scene, target, ZERO, 0, index)
+                if not value >= least:
+                    least, worst = value, target
+                if not least > most:
+                    break
+            target = target + 1 if target + 1 < rules.objects else 0
+        if least > most:
+            most, choice = least, index
     return most, choice
 
 
 @inline
 def best(rules: Record, grids: Grids, scene: Scene) -> tuple[float, int]:
     """The value, and the corner that keeps it: the optimal evasive control."""
-    state, frame = relative(scene, 0, rules.dimensions), rules.frames[0]
-    away = corner_toward(state[0])
     if not rules.one_state:
-        if rules.objects > 1:  # the best corner mostly leads away from the crowd
-            crowd = ZERO
-            for target in range(rules.objects):
-                position = relative(scene, target, rules.dimensions)[0]
-                crowd = add(crowd, position, 1.0 / (dot(position, position) ** 2 + 1.0))
-            away = corner_toward(crowd)
-        return _best_of_all(rules, grids, scene, away)
+        return _best_of_all(rules, grids, scene)
+    state, frame = relative(scene, 0, rules.dimensions), rules.frames[0]
     if not on_grid(frame, state):
         distance, choice = dodge.best(rules.dodge, state)
         return distance - rules.keep_out, choice
     (x, y, _), (vx, vy, _) = state
-    return lookup.best_of_four(grids[0], frame, away, x, y, vx, vy)
+    return lookup.best_of_four(grids[0], frame, corner_toward(state[0]), x, y, vx, vy)

@@ -57,8 +57,9 @@ def verify(
             end = terminal.time(proof, box, origin, last[2], proof.radius + margin)
             if not end <= proof.table_end:
                 return target, len(nodes) - 1
-            end = max(min(end, terminal.outrun(proof, kind, corners[1], origin, margin)), last[0])
-            if not half_plane.clears(proof, box, state, last, proof.radius + margin, end):
+            away = max(terminal.outrun(proof, kind, corners[1], origin, margin), last[0])
+            if not half_plane.clears(proof, box, state, last, proof.radius + margin, away):
+                end = max(min(end, away), last[0])
                 at = legs.walk(proof, nodes, state, path, box, None, (margin, margin), end)[0]
                 if at != CLEAR:
                     return target, at

@@ -1,6 +1,6 @@
 """A quick test of a steady escape: does one half-plane hold its tube until a given time?
 
-Along a unit vector n, every path keeps n · p above a cubic in time. That settles most escapes of
+Along a vector n, every path keeps n · p above a cubic in time. That settles most escapes of
 a craft whose thrust beats the orbit, with no walk from node to node.
 """
 
@@ -23,32 +23,54 @@ def _cubic(proof: Record, box: float, state: State, normal: Vector, end: float) 
     )
     turned = size * (proof.max_thrust + box) * (2.0 + n * end)
     fade = n * (turned + n * (keep_out.coasting(n, state) + 4.0 * drift)) / 3.0
-    level = dot(normal, state[0]) - off - 1e-12 * norm1(state[0])
+    level = dot(normal, state[0]) - off - 1e-12 * size * norm1(state[0])
     return level, dot(normal, state[1]) - drift, curve, fade
+
+
+@inline
+def _ends_above(cubic: Cubic, push: float, radius: float, end: float) -> bool:
+    """A parabola that bends down is least at one of its ends. `push` is the commands' part."""
+    level, slope, curve, fade = cubic
+    bend = min(curve + push - fade * end, 0.0)
+    return (level > radius) & (level + (slope + 0.5 * bend * end) * end > radius)
+
+
+@inline
+def _turns_above(cubic: Cubic, push: float, radius: float, end: float) -> bool:
+    """One that bends up is least where it turns."""
+    level, slope, curve, fade = cubic
+    bend, closing = curve + push - fade * end, max(-slope, 0.0)
+    back = min(2.0 * closing / bend, end)  # from then on, it is above `level`
+    return (bend > 0.0) & (2.0 * (level - radius) * (curve + push - fade * back) > closing**2)
+
+
+@inline
+def _holds(
+    proof: Record, box: float, state: State, last: legs.Phase, radius: float, end: float, n: Vector
+) -> bool:
+    (begins, _, thrust), radius = last, radius * norm(n)
+    cubic, push = _cubic(proof, box, legs.origin(state, last), n, end), dot(n, thrust)
+    if not (_ends_above(cubic, push, radius, end) or _turns_above(cubic, push, radius, end)):
+        return False
+    # Until the last leg begins, the commands may be any.
+    cubic, push = _cubic(proof, box, state, n, begins), -norm1(n) * proof.max_thrust
+    return _ends_above(cubic, push, radius, begins)
 
 
 @inline
 def clears(
     proof: Record, box: float, state: State, last: legs.Phase, radius: float, end: float
 ) -> bool:
-    """Whether the tube stays `radius` out up to `end`, when `last` is its last leg."""
-    begins, _, thrust = last
-    origin = p, v = legs.origin(state, last)
-    # Any normal is sound. This one points to about the nearest point of the worst path.
-    pull = hcw.acceleration(proof.mean_motion, origin, scale(thrust, 1.0 - box / proof.max_thrust))
-    when = min(max(-dot(p, v), 0.0) / max(dot(v, v) + dot(p, pull), 1e-300), end)
-    nearest = add(p, add(v, pull, 0.5 * when), when)
-    normal = scale(nearest, 1.0 / (norm(nearest) + 1e-150))
+    """Whether the tube stays `radius` out up to `end`, when `last` is its last leg.
 
-    level, slope, curve, fade = _cubic(proof, box, origin, normal, end)
-    curve += dot(normal, thrust)
-    if not curve > fade * end:
-        return False
-    closing = max(-slope, 0.0)
-    back = min(2.0 * closing / (curve - fade * end), end)  # from then on, it is above `level`
-    if not 2.0 * (level - radius) * (curve - fade * back) > closing * closing:
-        return False
-    # Until the last leg begins, the commands may be any.
-    level, slope, curve, fade = _cubic(proof, box, state, normal, begins)
-    curve -= norm1(normal) * proof.max_thrust + fade * begins
-    return level + (min(slope, 0.0) + 0.5 * min(curve, 0.0) * begins) * begins > radius
+    Any normal is sound. The first points to about the nearest point of the worst path, and the
+    second to that of its chord.
+    """
+    origin = p, v = legs.origin(state, last)
+    pull = hcw.acceleration(proof.mean_motion, origin, scale(last[2], 1.0 - box / proof.max_thrust))
+    when = min(max(-dot(p, v), 0.0) / max(dot(v, v) + dot(p, pull), 1e-300), end)
+    if _holds(proof, box, state, last, radius, end, add(p, add(v, pull, 0.5 * when), when)):
+        return True
+    chord = add(v, pull, 0.5 * end)
+    when = min(max(-dot(p, chord), 0.0) / max(dot(chord, chord), 1e-300), end)
+    return _holds(proof, box, state, last, radius, end, add(p, chord, when))

@@ -146,18 +146,20 @@ def test_the_tube_of_an_escape_that_is_only_just_accepted_only_just_clears(game)
 @pytest.mark.parametrize(
     "game", [Game(), Game(dimensions=3, position_error=5, velocity_error=0.2), GAMES[2]]
 )
-def test_the_half_plane_never_claims_more_room_than_the_tube_has(game):
+@pytest.mark.parametrize("away", [True, False])
+def test_the_half_plane_never_claims_more_room_than_the_tube_has(game, away):
     proof, axes, rng = tables(game)[0], game.dimensions, np.random.default_rng(3)
     directions = rng.normal(size=(700 if axes == 2 else 8000, axes))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    steps, gaps = int(300 / game.dt), []
+    end = 300.0 if away else 60.0
+    steps, gaps = int(end / game.dt), []
     spreads = supports(game, game.max_disturbance, game.dt / 2, 2 * steps, directions)
     for _ in range(30):
         state = rng.uniform(-1, 1, 2 * axes) * scales(game)
-        thrust = np.sign(state[:axes]) * game.max_thrust
+        thrust = np.sign(state[:axes] if away else -state[:axes]) * game.max_thrust
         control = rng.uniform(-1, 1, axes) * game.max_thrust
         given = tuple(map(padded, np.split(state, 2))), padded(control), padded(thrust)
-        claims = [r for r in range(0, 1500, 3) if half_plane_clears(proof, *given, 1.0 * r, 300.0)]
+        claims = [r for r in range(0, 1500, 3) if half_plane_clears(proof, *given, 1.0 * r, end)]
         if claims:
             points = [state]
             for held in [control] + [thrust] * (steps - 1):
