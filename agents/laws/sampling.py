@@ -9,20 +9,20 @@ import numpy as np
 from hcwgym.constraints import Corridor
 from hcwgym.core.checks import Floats
 from hcwgym.envs import calls
-from hcwgym.envs.model import Model
+from hcwgym.envs.model import Model, Rollout
 from hcwgym.game import Game
 from hcwgym.tasks import Task
 
 from .view import View
 
-# From the states and the task's memory at the end of plans, to the reward that is still to come.
-Outlook = Callable[[Game, Floats, Floats], Floats]
+# From flown plans and the seconds of the episode that they leave, to the reward that is to come.
+Outlook = Callable[[Game, Rollout, Floats], Floats]
 
-SAMPLES, ROUNDS = 48, 4  # for each decision
+SAMPLES, ROUNDS = 48, 12  # for each decision
 _KNOTS = 24  # a plan has at most so many thrusts
 _BERTH = 1.035  # keep-out radii: wider than the shield's margin, so that it seldom overrides
 _INSIDE = 6.0  # the price of a step that is a radius too near, in mean rewards of a step
-_FINEST = 15.0  # the largest change of thrust, over the smallest
+_FINEST = 0.2, 0.002  # the smallest change of thrust: of the plan's mean one, and at least
 _ELITE = 3  # the weights fall by a factor e from the best plan to the one this far behind it
 _BATCH = 40_000  # steps in one rollout, about, so that it stays in the processor's cache
 # What a rollout goes on from: its argument, and the key of `info`.
@@ -43,7 +43,7 @@ class MPPI:
 
     def __init__(self, task: Task, game: Game, outlook: Outlook | None = None) -> None:
         self._game, self._name, self._outlook = game, task.name, outlook
-        self._plans = np.zeros((0, 0, 0))
+        self._plans, self._length = np.zeros((0, 0, 0)), task.max_episode_steps
         exact = replace(game, position_error=0.0, velocity_error=0.0, thrust_error=0.0)
         self._model = Model(task, exact, neighbour_behaviour="coast")
         self._needs_memory = bool(calls.sizes(task, game)[0])
@@ -80,8 +80,8 @@ class MPPI:
         return self._plans[:, 0].copy()
 
     def _improve(self, view: View, rows: Any) -> None:
-        known = {name: view.info[key] for name, key in _KNOWN.items() if key in view.info}
-        known |= {"states": view.states, "queues": view.queues}
+        known = {"states": view.states, "queues": view.queues, "steps": self._ages}
+        known |= {name: view.info[key] for name, key in _KNOWN.items() if key in view.info}
         start = {name: np.repeat(np.asarray(x)[rows], SAMPLES, 0) for name, x in known.items()}
         seed, mean = view.rng.integers(2**31), self._plans[rows]
         best = mean
@@ -106,12 +106,14 @@ class MPPI:
         """
         (knots, axes), shape = self._shape, (SAMPLES, 1, 1)
         varied = plans[:, None]
+        finest = np.maximum(_FINEST[0] * np.abs(varied).mean((2, 3), keepdims=True), _FINEST[1])
         for _ in range(2):
             length = np.ceil(knots ** rng.random(shape) ** 0.5)
             begin = np.floor(knots * rng.random(shape) ** 2)
             time = (2 * (np.arange(knots)[:, None] - begin) + 1) / length - 1
             forms = 1 + 0 * time, 2 * time, 3 * time**2 - 1 + 1 / length**2
-            inside, size = np.abs(time) < 1, self._largest / _FINEST ** rng.random(shape)
+            inside = np.abs(time) < 1
+            size = self._largest * (finest / self._largest) ** rng.random(shape)
             push = np.choose(rng.integers(3, size=shape), forms) * rng.normal(
                 size=(SAMPLES, 1, axes)
             )
@@ -125,12 +127,13 @@ class MPPI:
         depths = flown.costs * (1.0 if game.constraints else _BERTH - 1)
         if not any(isinstance(each, Corridor) for each in game.constraints):  # which leads inside
             depths = depths + np.maximum(_BERTH - flown.separations / game.keep_out, 0)
-        returns, depths = (
-            (each @ self._discounts).reshape(len(plans), -1) for each in (flown.rewards, depths)
-        )
+        # Nothing pays after the episode's end. A longer episode is planned as several.
+        left = self._length - start["steps"] % self._length
+        paid = flown.rewards * (np.arange(actions.shape[1]) < left[:, None])
+        returns, depths = ((x @ self._discounts).reshape(len(plans), -1) for x in (paid, depths))
         usual = np.abs(returns).max(axis=1)
         if self._outlook is not None:
-            beyond = self._outlook(game, flown.states[:, -1], flown.memory)
+            beyond = self._outlook(game, flown, game.dt * np.maximum(left - actions.shape[1], 0))
             returns = returns + self._discounts[-1] * beyond.reshape(returns.shape)
         usual = np.maximum(usual, np.ptp(returns, axis=1))[:, None]
         return returns - _INSIDE * np.maximum(usual, 1e-9) * depths / self._discounts.sum()

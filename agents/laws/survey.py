@@ -3,6 +3,7 @@
 import numpy as np
 
 from hcwgym.core.checks import Floats
+from hcwgym.envs.model import Rollout
 from hcwgym.game import Game
 from hcwgym.tasks import Task
 from hcwgym.tasks.survey import NORTH, SOUTH, SUN, VECTORS, still_to_pay
@@ -48,10 +49,10 @@ def classical(task: Task, game: Game) -> Law:
     return law
 
 
-def outlook(game: Game, states: Floats, memory: Floats) -> Floats:
+def outlook(game: Game, flown: Rollout, left: Floats) -> Floats:
     """Most of the pay that is left, and less of it from further off. Fuel shrinks it."""
-    distances = np.linalg.norm(states[:, : game.dimensions], axis=1) / game.keep_out
-    return 0.8 * still_to_pay(memory) / (1 + (distances / 40) ** 2)
+    distances = np.linalg.norm(flown.states[:, -1, : game.dimensions], axis=1) / game.keep_out
+    return 0.8 * (left > 0) * still_to_pay(flown.memory) / (1 + (distances / 40) ** 2)
 
 
 def course(task: Task, game: Game, size: float = 5.0) -> Course:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from hcwgym.core.checks import Floats
+from hcwgym.envs.model import Rollout
 from hcwgym.game import Game, time_scale
 from hcwgym.tasks import Task
-from hcwgym.tasks.survey_v1 import FAR, NEAR
+from hcwgym.tasks.survey_v1 import FAR, NEAR, still_to_pay
 
 from . import slot, steering, survey
 from .planner import Course
@@ -14,6 +15,9 @@ from .view import Law, View, predictor, unit
 # The radius in keep-out radii and the pace in speeds of a dodge. Then how much the heading turns
 # to what is left to see, near by and in all, and the share of the thrust that it plans to brake on.
 _RADIUS, _PACE, _NEAR, _FAR, _BRAKING = 1.04, 0.375, 0.36, 0.25, 0.19
+# The mean quality that `outlook` counts on, the time that this takes in times of a dodge, and the
+# distance in keep-out radii at which it would be worth half.
+_QUALITY, _SOON, _OFF = 0.67, 10.0, 100.0
 
 pd = slot.pd
 
@@ -34,6 +38,15 @@ def classical(task: Task, game: Game) -> Law:
         return (_PACE * speed * heading + inward - velocity) / (game.dt * game.max_thrust)
 
     return law
+
+
+def outlook(game: Game, flown: Rollout, left: Floats) -> Floats:
+    """The pay that is left, if there is time for it, and less of it from further off."""
+    position, velocity = np.hsplit(flown.states[:, -1], 2)
+    dodge = time_scale(game)
+    gap = np.linalg.norm(position + velocity * dodge, axis=1) / game.keep_out - 1
+    share = -np.expm1(-left / (_SOON * dodge)) / (1 + np.abs(gap) / _OFF)
+    return share * still_to_pay(flown.memory, _QUALITY)
 
 
 def course(task: Task, game: Game) -> Course:

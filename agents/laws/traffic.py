@@ -3,6 +3,7 @@
 import numpy as np
 
 from hcwgym.core.checks import Floats
+from hcwgym.envs.model import Rollout
 from hcwgym.game import Game
 from hcwgym.tasks import Task, observation_scale
 from hcwgym.tasks.traffic import CROWDING, DETOUR, HEADING, SWERVE, VECTORS, WAY, from_centre, leg
@@ -12,6 +13,7 @@ from .planner import Course, Waypoints
 from .view import Law, View, predictor, unit
 
 _CRUISE, _GAIN, _BEND = 1.8, 0.2, 0.8  # of `classical` on a tank
+_RESERVE, _WORTH = 0.45, 0.16  # of `_on_a_tank`
 _LEG = 9.0  # a slow leg's time, over √(keep_out / max_thrust). If shorter, arriving would not pay.
 
 
@@ -60,17 +62,35 @@ def classical(task: Task, game: Game) -> Law:
     return law
 
 
-def outlook(game: Game, states: Floats, memory: Floats) -> Floats:
+def outlook(game: Game, flown: Rollout, left: Floats) -> Floats:
     """The rest of this leg's pay, less the legs that could be flown in the time that it takes.
 
     Only new ground pays. Without this, a plan would not brake for a goal, nor turn back after it.
     """
-    errors, unpaid = leg(game, states, memory)
+    errors, unpaid = leg(game, flown.states[:, -1], flown.memory)
+    if game.fuel is not None:
+        return _on_a_tank(game, errors, unpaid, flown.fuel, left)
     place, speed = np.hsplit(errors / game.max_thrust, 2)
     side = np.sign(place + speed * np.abs(speed) / 2)
     times = side * speed + 2 * np.sqrt(np.abs(side * place + speed**2 / 2))  # to rest, each axis
     usual = _LEG * np.sqrt(game.keep_out / game.max_thrust)
-    return unpaid - (times**4).sum(axis=1) ** 0.25 / usual
+    return (left > 0) * (unpaid - (times**4).sum(axis=1) ** 0.25 / usual)
+
+
+def _on_a_tank(game: Game, errors: Floats, unpaid: Floats, fuel: Floats, left: Floats) -> Floats:
+    """The best over cruising speeds of the rest of this leg, and of what time and fuel then buy.
+
+    Each leg ends in a turn that costs about twice its speed, so legs go as √(fuel × time).
+    """
+    place, velocity = np.hsplit(errors, 2)
+    unit_speed = np.sqrt(game.keep_out * game.max_thrust)
+    distance = np.maximum(np.linalg.norm(place, axis=1) - game.keep_out, 1e-9)
+    speeds = np.geomspace(0.05, 1.5, 12)[:, None] * unit_speed
+    turn = np.linalg.norm(velocity + speeds[..., None] * unit(place), axis=2)
+    flown = np.minimum(speeds * left, distance)
+    spare = fuel - _RESERVE * unit_speed - turn - 2 * game.mean_motion * flown  # less Coriolis
+    later = np.maximum(spare - speeds, 0) * np.maximum(left - flown / speeds, 0) / game.keep_out
+    return ((unpaid * flown / distance + _WORTH * np.sqrt(later)) * (spare >= 0)).max(axis=0)
 
 
 def course(task: Task, game: Game) -> Course:

@@ -134,3 +134,8 @@ class SurveyV1(CompiledTask):
         gap, rate = distance / task.keep_out - 1.0, vec.dot(velocity, bearing) / task.speed
         obs[end], obs[end + 1], _ = vec.clip((2.0 * gap, 2.0 * rate, 0.0), OBSERVATION_LIMIT)
         obs[end + 2], obs[end + 3] = memory[_SUM] / POINTS, memory[_PAY]
+
+
+def still_to_pay(memory: Floats, quality: float) -> Floats:
+    """What raising the mean quality to `quality` would pay, with no more fuel spent."""
+    return _POINT_PAY * np.maximum(quality * POINTS - memory[:, _SUM], 0.0) * memory[:, _PAY]
