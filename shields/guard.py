@@ -13,9 +13,12 @@ from hcwgym.envs.kernels import OVER
 from hcwgym.envs.world import World
 from shields.filters.chain import Chain
 from shields.filters.shielded import ShieldFilter
+from shields.runtime.records import VERDICT
 from shields.shield import MODES, SOURCES
 
 Info = dict[str, Any]
+_CODES = "".join(VERDICT[field].char for field in range(len(VERDICT))).replace("l", "q")
+_read_verdict = struct.Struct(f"={_CODES}").unpack  # which is quicker than numpy
 _OUT_OF_RANGE = (
     "An episode starts outside the shield's range. Under real gravity the guarantee reaches "
     "{:,.0f} m from each object, at a speed to match, so it does not cover this start: watch "
@@ -41,13 +44,8 @@ class Guard:
         self._fragile = bool(chain.filters) or world.game.fuel is not None
         self._undo: tuple[Any, ...] | None = None  # set from a decision until its step is flown
         self._ranged = self.supervisor is not None and world.settings.dynamics != "hcw"
+        self._tells_more = self._ranged or bool(chain.filters)
         self._started_outside = self._said_outside = False
-        if self.supervisor is not None:  # struct reads one verdict sooner than numpy does
-            verdict = self.supervisor.verdicts.dtype
-            self._fields = verdict.names
-            self._layout = "=" + "".join(
-                verdict[name].char.replace("l", "q") for name in verdict.names
-            )
 
     def run(self, call: Callable[[Any], Any], argument: Any) -> Any:
         """Call the wrapped env with the chain in place."""
@@ -79,31 +77,34 @@ class Guard:
             self._undo = world.steps.copy(), saved
         self.chain.decide(world, actions, world.game.max_thrust)
 
-    def after(self, world: World) -> Info:
+    def after(self, world: World, info: Info) -> None:
         chain, supervisor, self._undo = self.chain, self.supervisor, None
         for link in chain.links:
             link.review(world)
         if not self.single:
-            info = chain.verdicts()
+            info.update(chain.verdicts())
             if hasattr(supervisor, "escapes"):  # a fleet's has none
                 info["escape"] = supervisor.escapes()
             info["proposed_action"] = self.proposed
             if np.count_nonzero(world.steps) < world.count:  # a reset proposes nothing
                 info["proposed_action"] = np.where(world.steps[:, None] > 0, self.proposed, 0.0)
-            return info | self._more(world) if self._ranged or chain.filters else info
-        info = {}
+            if self._tells_more:
+                info.update(self._more(world))
+            return
         if supervisor is not None:
-            values = struct.unpack(self._layout, supervisor.verdicts.tobytes())
-            info = dict(zip(self._fields, values))  # noqa: B905 (a keyword doubles the time)
-            info["escape"] = supervisor.escapes()[0]
-            if self.enums:
-                info["mode"], info["source"] = MODES[info["mode"]], SOURCES[info["source"]]
+            (
+                info["intervened"], info["certified"], info["unexpected"], mode, source,
+                info["escape_mode"], info["value"], info["safe_for"], info["reserve"],
+                info["cause"], info["residual"], info["bound"],
+            ) = _read_verdict(supervisor.verdicts.tobytes())  # fmt: skip
+            info["mode"] = MODES[mode] if self.enums else mode
+            info["source"] = SOURCES[source] if self.enums else source
+            info["escape"] = supervisor.first_escape.copy()
         info["proposed_action"] = (
             self.proposed[0] if world.steps.item() else np.zeros(world.dimensions)
         )
-        if self._ranged or chain.filters:
+        if self._tells_more:
             info |= {key: x[0] if x.ndim > 1 else x.item() for key, x in self._more(world).items()}
-        return info
 
     def _more(self, world: World) -> Info:
         """The keys that only filters and real gravity bring."""

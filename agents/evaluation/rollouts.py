@@ -112,7 +112,7 @@ def _fly(
         info, flying = step.info, step.flying
         if not number:
             starts = step.before["state"]
-            own = [key for key in envs.unwrapped.world.notes if info[key].ndim == 1]
+            own = [key for key in envs.unwrapped.world.task_info() if info[key].ndim == 1]
             final = {key: np.zeros(count) for key in (*own, *{"fuel"} & info.keys())}
             final["is_success"] = never.copy()
             least = {x: np.full(count, np.inf) for x in ("separation", "safe_for") if x in info}

@@ -140,9 +140,14 @@ def _start_threads() -> None:
         torch.set_num_threads(before)
 
 
-def _flat(args: tuple[Any, ...]) -> tuple[Any, ...]:
+def _flat(args: tuple[Any, ...], found: list[Any]) -> list[Any]:
     """numba's threads take no tuple within a tuple. A compiled call flattens them just so."""
-    return sum((_flat(arg) if isinstance(arg, tuple) else (arg,) for arg in args), ())
+    for arg in args:
+        if type(arg) is tuple:
+            _flat(arg, found)
+        else:
+            found.append(arg)
+    return found
 
 
 class OnAllCores(dict[int, Callable[..., Any]]):
@@ -192,7 +197,7 @@ class OnAllCores(dict[int, Callable[..., Any]]):
             parts = numba.get_num_threads()
             if parts == 1:
                 return serial(0, count, *args)
-            shared = count, parts, address, _flat(args)
+            shared = count, parts, address, tuple(_flat(args, []))
             self._code(self._split, shared)[0](*shared)
             return self._savings.book(count, parts, time.perf_counter() - began)
         finally:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ class Batch:
         paths: With constraints, the state relative to Player 2 at the ends of the last step's arcs.
         broken: Which of `constraints.all_of(game)` the last step broke.
         scores, flags: The last step's results, with one column an env. `kernels` names the rows.
-        notes: The task's own keys of `info`.
+        notes: The keys of `info` that a user's task last gave.
     """
 
     def __init__(self, game: Game, count: int, memory_size: int, observation_size: int) -> None:
@@ -95,14 +94,15 @@ class Batch:
     def clear(self, rows: kernels.Steps) -> None:
         """Forget the episodes of `rows`, which begin again where they are."""
         for name in _CLEARED:
-            getattr(self, name)[rows] = 0
+            if (array := getattr(self, name)).size:
+                array[rows] = 0
         self.scores[:, rows], self.flags[:, rows] = 0, False
         positions = self.states[rows].reshape(len(rows), -1, 2, self.dimensions)[:, :, 0]
         distances = np.sqrt((positions * positions).sum(axis=2))
         self.scores[kernels.SEPARATION, rows] = distances.min(axis=1)
         self.scores[kernels.NEAREST, rows] = distances.argmin(axis=1)
 
-    def note(self, rows: kernels.Steps | EllipsisType, values: dict[str, NDArray[Any]]) -> None:
+    def note(self, rows: kernels.Steps, values: dict[str, NDArray[Any]]) -> None:
         """Keep a task's keys of `info`. One that is an integer at first may yet become a float."""
         for key, value in values.items():
             kept = self.notes.get(key)

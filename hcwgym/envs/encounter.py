@@ -47,10 +47,12 @@ class Encounter:
         return observations.scale(self.world.task, self.game)
 
     def _add_from_guard(self, guard: Guard, info: dict[str, Any]) -> None:
-        added = guard.after(self.world)
-        if self.world.notes:
-            calls.refuse_taken_keys(self.world.task, self.world.notes, added)
-        info.update(added)
+        world = self.world
+        added = {} if world.notes else info
+        guard.after(world, added)
+        if world.notes:
+            calls.refuse_taken_keys(world.task, world.notes, added)
+            info.update(added)
 
     def _views(self, render_mode: str | None) -> list[Any]:
         """One view for each env, or none."""

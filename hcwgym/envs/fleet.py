@@ -85,8 +85,10 @@ class FleetRunner:
         own = batch.estimates()
         others = cells.relative(own, self.seen, 0.0).reshape(batch.count, -1)
         fleet.observe(self.constants, np.hstack([own, others]), batch.memory, batch.obs)
+
+    def notes(self, batch: Batch) -> Info:
         goal, goals = batch.memory[:, : batch.dimensions], batch.memory[:, fleet.REACHED]
-        batch.notes |= {"goal": goal.copy(), "goals": goals.copy()}
+        return {"goal": goal, "goals": goals}
 
     def _separate(self, batch: Batch, rules: Records, steps: Steps) -> None:
         game, states, axes = batch.game, batch.states, batch.dimensions

@@ -75,11 +75,10 @@ class TaskRunner:
         self.methods = {name for name in _METHODS if overrides(task, name)}
         if task is not self.compiled and task.goal_position(game) is not None:
             self.methods.add("successes")
-        # A built-in task's `infos` writes to nothing and cannot fail, so it needs no safeguard.
+        # A built-in task's `infos` writes to nothing and cannot fail, so it waits to be asked.
         built_in = task is self.compiled and type(task).infos.__module__.startswith("hcwgym.")
-        self.calls_back = bool(self.methods - {"infos"} if built_in else self.methods)
-        if not (observes or self.calls_back):
-            self.methods.clear()
+        self._notes_on_demand = built_in and self.methods == {"infos"}
+        self.calls_back = bool(self.methods) and not self._notes_on_demand
         spare = float(self.constants["spare"][0])
         self.escapes = None if "starts" in self.methods else starts.table(game, spare)
         self.memory_size = calls.sizes(task, game)[0]
@@ -135,11 +134,14 @@ class TaskRunner:
             observations.append[batch.count](
                 rules, batch.crafts, steps, estimates, batch.queues, self.own, self.seen, batch.obs
             )
-        if self.methods and batch.started and not self.calls_back and steps is batch.steps:
-            offers = {"memory": batch.memory, "steps": steps, "rng": rng}
-            batch.note(..., calls.call(self.task, "infos", self.game, batch.states, **offers))
-        elif self.methods:
+        if self.calls_back:
             self._call_methods(batch, steps, estimates, rng)
+
+    def notes(self, batch: Batch) -> dict[str, Any]:
+        """The task's own keys of `info`. Copy what you keep."""
+        if self._notes_on_demand:
+            return calls.call(self.task, "infos", self.game, batch.states, memory=batch.memory)
+        return batch.notes
 
     def _call_methods(
         self, batch: Batch, steps: Steps, estimates: Floats, rng: np.random.Generator
@@ -174,5 +176,4 @@ class TaskRunner:
             if before is None:
                 calls.refuse_taken_keys(task, notes, {*INFO, *batch.further_info()})
             batch.note(rows, notes)
-        if self.calls_back:
-            batch.memory[rows] = offers["memory"]
+        batch.memory[rows] = offers["memory"]

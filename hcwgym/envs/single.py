@@ -39,7 +39,7 @@ class HCWEnv(Encounter, gym.Env[Observation, Any]):
         self.world = World(Settings.of(settings), 1)
         self.observation_space, self.action_space = self.world.spaces()
         self.view = next(iter(self._views(render_mode)), None)
-        self._tells_more = bool(self.world.further_info())
+        self._tells_more = bool(self.world.further_info() or self.world.runner.methods)
         self._row = _first_row(self.world)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -91,8 +91,8 @@ class HCWEnv(Encounter, gym.Env[Observation, Any]):
             "state": world.states[0].copy(),
             "elapsed_steps": world.steps.item(),
         }
-        if self._tells_more or world.notes:
-            for key, values in (world.further_info() | world.notes).items():
+        if self._tells_more:
+            for key, values in (world.further_info() | world.task_info()).items():
                 info[key] = values[0].copy() if values.ndim > 1 else values.item()
         if self.guard is not None:
             self._add_from_guard(self.guard, info)

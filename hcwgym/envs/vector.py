@@ -167,7 +167,7 @@ class HCWVectorEnv(Encounter, VectorEnv):
             "state": world.states.copy(),
             "elapsed_steps": world.steps.copy(),
         }
-        for key, values in (world.further_info() | world.notes).items():
+        for key, values in (world.further_info() | world.task_info()).items():
             info[key] = values.copy()
         if self.guard is not None:
             self._add_from_guard(self.guard, info)

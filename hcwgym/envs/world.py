@@ -28,8 +28,8 @@ class Guard(Protocol):
     def before(self, world: "World", actions: Floats) -> None:
         """Replace unsafe actions in place."""
 
-    def after(self, world: "World") -> dict[str, Any]:
-        """See the new states, and return what to add to `info`."""
+    def after(self, world: "World", info: dict[str, Any]) -> None:
+        """See the new states, and add to `info`."""
 
 
 class Assignment(NamedTuple):
@@ -75,6 +75,10 @@ class World(Batch):
     def spaces(self) -> tuple[Space[Any], Space[Any]]:
         """The observation and action space of one env."""
         return observations.spaces(self.task, self.game)
+
+    def task_info(self) -> dict[str, Any]:
+        """The task's own keys of `info`. Copy what you keep."""
+        return self.runner.notes(self)
 
     def change(self, name: str, values: list[Any]) -> None:
         """Give a setting one value for all envs, or a behaviour one for each."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, inline
+from hcwgym.core.jit import Record, inline, kernel
 from hcwgym.game import Game, time_scale
 from hcwgym.physics import vectors as vec
 from hcwgym.physics.draws import in_box, uniform
@@ -96,7 +96,7 @@ class Traffic(CompiledTask):
     @staticmethod
     @inline
     def begin(task: Record, craft: Record, state: Floats, memory: Floats) -> None:
-        position = _from_centre(task, state)[0]
+        position = _from_centre(state, task.neighbours, task.dimensions)[0]
         memory[_ANGLE] = math.atan2(position[1] / RING[1], position[0] / RING[0])
         for _ in range(2):
             _next_goal(task, craft, position, memory)
@@ -106,7 +106,7 @@ class Traffic(CompiledTask):
     def score(
         task: Record, craft: Record, state: Floats, share: Vector, steps: int, memory: Floats
     ) -> Score:
-        position = _from_centre(task, state)[0]
+        position = _from_centre(state, task.neighbours, task.dimensions)[0]
         left = _distance_left(task, position, memory)
         # Only new ground pays. No reward is negative, so ending an episode gains nothing.
         reward = max(memory[_LEAST] - left, 0.0) / memory[_LEG]
@@ -119,7 +119,7 @@ class Traffic(CompiledTask):
     @staticmethod
     @inline
     def observe(task: Record, estimate: Floats, steps: int, memory: Floats, obs: Any) -> None:
-        position, velocity = _from_centre(task, estimate)
+        position, velocity = _from_centre(estimate, task.neighbours, task.dimensions)
         goal, radius = vec.get(memory, _GOAL, 3), task.keep_out
         way = vec.add(goal, position, -1.0)
         crowding, swerve, detour = ZERO, ZERO, ZERO
@@ -148,7 +148,7 @@ class Traffic(CompiledTask):
 
 def leg(game: Game, states: Floats, memory: Floats) -> tuple[Floats, Floats]:
     """The states relative to the present goal, and the share of its leg that is not yet paid."""
-    errors = from_centre(game, states).copy()
+    errors = from_centre(game, states)
     errors[:, : game.dimensions] -= memory[:, : game.dimensions]
     return errors, memory[:, _LEAST] / memory[:, _LEG]
 
@@ -158,20 +158,24 @@ def from_centre(game: Game, states: Floats) -> Floats:
 
     Goals keep their place about that centre. Player 2 would drag them out of the traffic.
     """
-    size = 2 * game.dimensions
-    if not game.neighbours:
-        return states[:, :size]
-    blocks = states.reshape(len(states), -1, size)[:, 1 : 1 + game.neighbours]
-    return np.einsum("ijk->ik", blocks) / game.neighbours
+    out = np.empty((len(states), 2 * game.dimensions))
+    _each_from_centre(np.require(states, np.float64, "CW"), game.neighbours, game.dimensions, out)
+    return out
+
+
+@kernel
+def _each_from_centre(states: Floats, neighbours: int, dimensions: int, out: Floats) -> None:
+    for row in range(len(states)):
+        vec.put_state(out[row], 0, dimensions, _from_centre(states[row], neighbours, dimensions))
 
 
 @inline
-def _from_centre(task: Record, state: Floats) -> State:
-    if task.neighbours == 0:
-        return vec.get_state(state, 0, task.dimensions)
-    position, velocity, share = ZERO, ZERO, 1.0 / task.neighbours
-    for index in range(1, 1 + task.neighbours):
-        block = vec.get_state(state, index, task.dimensions)
+def _from_centre(state: Floats, neighbours: int, dimensions: int) -> State:
+    if neighbours == 0:
+        return vec.get_state(state, 0, dimensions)
+    position, velocity, share = ZERO, ZERO, 1.0 / neighbours
+    for index in range(1, 1 + neighbours):
+        block = vec.get_state(state, index, dimensions)
         position, velocity = vec.add(position, block[0], share), vec.add(velocity, block[1], share)
     return position, velocity
 

@@ -1,6 +1,7 @@
 """The shield over a batch of craft, with what it remembers of each."""
 
 import copy
+import functools
 import warnings
 from typing import Any, Self
 
@@ -55,12 +56,23 @@ class Supervisor:
 
     def escapes(self) -> Floats:
         """Each craft's stored escape, as two legs of seconds and a thrust."""
-        plans, columns = self.batch[1], 1 + self.runtime.game.dimensions
-        if self.count == 1:
-            return plans["legs"][:, :, :columns].copy()
-        legs, offset = plans.dtype.fields["legs"]  # numpy copies them far sooner as bytes
-        copied = plans.getfield(f"V{legs.itemsize}", offset).copy()
-        return copied.view(np.float64).reshape(self.count, *legs.shape)[:, :, :columns]
+        legs = np.ndarray((self.count, 2, 4), np.float64, self._legs.copy())
+        return legs[:, :, : 1 + self.runtime.game.dimensions]
+
+    @functools.cached_property
+    def first_escape(self) -> Floats:
+        """A view of the first craft's."""
+        return self.plans["legs"][0, :, : 1 + self.runtime.game.dimensions]
+
+    @functools.cached_property
+    def _legs(self) -> Any:
+        """A view as bytes, which numpy copies far sooner."""
+        legs, offset = self.plans.dtype.fields["legs"]
+        return self.plans.getfield(f"V{legs.itemsize}", offset)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy of a view is no view."""
+        return {name: x for name, x in vars(self).items() if name not in ("first_escape", "_legs")}
 
     def reset(self, rows: Any = slice(None)) -> None:
         """Begin a new encounter in `rows`."""
