@@ -11,6 +11,7 @@ from PIL import Image
 
 from hcwgym.constraints import all_of
 from hcwgym.core import checks
+from hcwgym.core.checks import Floats
 from hcwgym.core.files import atomic_write
 from hcwgym.envs.scene import follows_neighbours
 from shields.plots import maps, rules, style
@@ -36,6 +37,8 @@ def trajectory(flight: Flight, *, title: str | None = None) -> Figure:
     path = maps.seen(places(flight).craft, maps.SOLID)
     maps.draw_flight(axes, flight, maps.SOLID)
     style.space(axes)
+    if not flight.game.neighbours:
+        _veil(axes, path, flight.game.keep_out)
     floor = axes.get_zlim()[0]
     axes.plot(*path[:, :2].T, floor, color="#BBBBBB", lw=1, label="x and y alone", zorder=1)
     flown = _share_flown(flight)
@@ -43,6 +46,19 @@ def trajectory(flight: Flight, *, title: str | None = None) -> Figure:
         axes.plot([x, x], [y, y], [floor, z], color="#CCCCCC", lw=0.5, zorder=1)
     style.legend(figure)
     return figure
+
+
+def _veil(axes: Any, path: Floats, radius: float) -> None:
+    """Fade the path where it passes behind the keep-out, which would look like an entry."""
+    up, round_ = np.radians([axes.elev, axes.azim])
+    depth = path @ [np.cos(up) * np.cos(round_), np.cos(up) * np.sin(round_), np.sin(up)]
+    squares = (path**2).sum(axis=1)
+    behind = (depth < 0) & (squares - depth**2 < radius**2) & (squares >= radius**2)
+    if behind.any():
+        veiled = np.where(behind[:, None], path, np.nan)
+        axes.plot(
+            *veiled.T, color="#B8B8B8", alpha=0.8, lw=2.4, label="behind the zone", zorder=3.1
+        )
 
 
 def animate(

@@ -72,6 +72,16 @@ def test_a_planar_trajectory_says_that_it_is_flat(flight):
     assert "z stays zero" in plots.trajectory(flight).get_suptitle()
 
 
+def test_only_the_path_behind_the_keep_out_is_faded():
+    def faded(state):
+        env = gym.make("hcwgym/Transfer-v0", game={"dimensions": 3}, max_episode_steps=2)
+        (axes,) = plots.trajectory(plots.record(env, state=state)).axes
+        return sum(line.get_alpha() is not None for line in axes.lines)
+
+    near_the_eye = np.array([130.0, -225, 150, 0, 0, 0])  # matplotlib looks from there
+    assert (faded(near_the_eye), faded(-near_the_eye), faded([0, 0, -900, 0, 0, 0])) == (0, 1, 0)
+
+
 def test_the_animation_moves(flight, tmp_path):
     plots.animate(flight, tmp_path / "a.gif", frames=6)
     with Image.open(tmp_path / "a.gif") as gif:
