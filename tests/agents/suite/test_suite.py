@@ -128,7 +128,6 @@ def test_a_learner_from_a_notebook_trains_under_a_rival_filter(tmp_path):
     assert found["uncertified_steps"] > 0
 
 
-@pytest.mark.slow
 def test_a_scripts_functions_are_named_plainly():
     script = {"__name__": "__main__"}
     exec("def act(obs): pass\ndef dock(obs): pass\ndef make(game): pass", script)
@@ -136,6 +135,7 @@ def test_a_scripts_functions_are_named_plainly():
     assert method.describe()["name"] == "act dock, make"
 
 
+@pytest.mark.slow
 def test_a_task_that_a_policy_cannot_fly_scores_zero_and_a_failed_run_gives_no_score(cli):
     found = score({"traffic": "classical"}, tasks=["traffic", "avoid"], workers=1, out="part")
     games = found.results[0]["games"]
@@ -145,6 +145,17 @@ def test_a_task_that_a_policy_cannot_fly_scores_zero_and_a_failed_run_gives_no_s
     code, out, err = cli("suite", "--learner", "bad.py:learn", "--task", "traffic", "--out", "bad")
     assert (code, out, "5 runs failed" in err) == (1, "", True)
     assert not Path("bad/score.json").exists()
+
+
+def test_in_the_figure_no_result_hides_another_and_entries_keep_their_place():
+    results = merge().results
+    (axes,) = merge().figure().axes
+    places = sorted(bar.lines[0].get_xdata()[0] for bar in axes.containers)
+    shares = sorted(100 * x["entries"] / x["episodes"] for x in results if x["entries"])
+    clean = places[: -len(shares)]
+    assert places[-len(shares) :] == pytest.approx(shares)
+    assert len(set(clean)) == len(results) - len(shares) > 1
+    assert max(clean) < 0
 
 
 def test_users_results_merge_into_one_table_and_other_versions_are_refused(cli):
