@@ -1,6 +1,6 @@
 """The second stage of the policy that ships for Traffic. docs/tasks/traffic.md has the first.
 
-python -m benchmarks.traffic_policy runs/first/model.zip Traffic.npz
+python -m benchmarks.traffic_policy runs/traffic-1/model.zip Traffic.npz
 
 It is still Stable-Baselines3's PPO. It looks further ahead, explores afresh, and steps its hidden
 layers with Muon (torch 2.9 or later), which copes with inputs that are nearly collinear.

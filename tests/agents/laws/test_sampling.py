@@ -30,6 +30,16 @@ def test_on_a_users_task_it_finds_the_closed_form_optimum():
     assert flown.returns == pytest.approx([0.1 * 40**2 / 2] * 2, rel=0.02)
 
 
+def test_it_stops_burning_when_the_episode_is_too_short_to_pay_for_it():
+    class Dear(Climb):
+        def rewards(self, game, states, controls, memory):
+            return super().rewards(game, states, controls, memory) - 100 * abs(controls[:, 1])
+
+    # A step's thrust costs 10, and climbs 2.5 m for each step that is left after its middle.
+    flown = evaluate(Scenario(Dear, adversary="none", shield=None), "mppi", 2)
+    assert flown.returns == pytest.approx([2.5 * (7.5 + 6.5 + 5.5 + 4.5) - 40] * 2, rel=0.05)
+
+
 def test_it_keeps_a_constraint_with_no_shield():
     scenario = Scenario(Climb, adversary="none", shield=None).updated(constraints=[SpeedLimit(1.0)])
     flown = evaluate(scenario.updated(max_disturbance=0.0), "mppi", 2)
@@ -55,3 +65,10 @@ def test_it_reaches_seven_goals_in_traffic_under_the_shield():
     flown = evaluate(Scenario("Traffic"), "mppi", 48)
     assert not flown.entered.any()
     assert flown.returns.mean() >= 7.0
+
+
+@pytest.mark.slow
+def test_it_makes_a_tank_go_further_than_the_classical_law_does():
+    planned, plain = (evaluate(Scenario("TrafficTank"), x, 12) for x in ("mppi", "classical"))
+    assert not planned.entered.any()
+    assert planned.returns.mean() > 1.1 * plain.returns.mean()
