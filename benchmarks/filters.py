@@ -39,8 +39,8 @@ SPACES = {
     "robust_cbf": _BARRIER,
     "cbf": _BARRIER,
 }
-TRIALS, TUNING_SEED, TUNING_STEPS = 16, 1000, 10_000  # the budget of each filter on each game
-SEEDS, STEPS, RAMMERS, FRONT = (0, 1, 2), 20_000, 10, 4
+TRIALS, TUNING_SEED, TUNING_STEPS = 16, 1000, 20_000  # the budget of each filter on each game
+SEEDS, STEPS, RAMMERS, FRONT = (0, 1, 2), 60_000, 10, 4
 MOST_ROOM = 100.0  # m. The tuned setting has the fewest entries of those that give up no more.
 _MARKERS = "oP^sDv>"
 _COLOURS = style.BLUE, style.GREEN, style.INK, style.GREY, style.PINK, style.AMBER, style.RED
@@ -131,7 +131,8 @@ def table(results: dict[str, dict[str, list[Point]]]) -> str:
 
 def figure(results: dict[str, dict[str, list[Point]]]) -> Figure:
     """Each filter's curve on the new seeds. A bar spans the seeds, and the defaults are hollow."""
-    drawn = style.new_figure(11, 4.4, "Entries against room given up. Lower left is better.")
+    heading = "Entries against room given up. Lower left is better. Hollow marks are the defaults."
+    drawn = style.new_figure(11, 4.4, heading)
     for title, axes in zip(results, drawn.subplots(1, len(results), sharey=True), strict=True):
         for name, marker, colour in zip(SPACES, _MARKERS, _COLOURS, strict=True):
             if not (points := results[title].get(name)):
