@@ -119,6 +119,9 @@ class UserFilter(Filter):
         try:
             return function(*arguments, **keywords)
         except Exception as error:  # the user's code can raise anything
+            ours = str(getattr(function, "__module__", "")).startswith(f"{__package__}.")
+            if ours and isinstance(error, ValueError):  # a refusal, which says all itself
+                raise ValueError(f"The filter {self.name}: {error}") from error
             cause = loading.describe(error, __file__)
             raise ValueError(f"The filter {self.name}, called as {how}, raised {cause}") from error
 
