@@ -24,12 +24,12 @@ from benchmarks import blind
 
 DOCS, RUNS = Path(__file__).parents[1] / "docs", Path("results/suite-references")
 BLIND = "blind"
-CANDIDATES = ("classical", "trained")  # for the top of each scale
-FURTHER = {"mppi": ["traffic"], "planner": ["fuel", "avoid"]}  # slower, so only where they do well
+CANDIDATES = ("classical", "trained", "mppi")  # for the top of each scale
 METHODS = {
-    **{name: Method(name) for name in ("coast", *CANDIDATES, "random", BLIND, "mppi")},
+    **{name: Method(name) for name in ("coast", *CANDIDATES, "random", BLIND)},
     "classical-no-filter": Method("classical", filter=None),
     "classical-cbf": Method("classical", filter="cbf"),
+    "classical-backup-cbf": Method("classical", filter="backup_cbf"),
     "ppo": Method(learner="ppo"),
     "lagrangian-no-filter": Method(learner="lagrangian", filter=None),
 }
@@ -49,9 +49,8 @@ episode that broke a constraint. `python -m benchmarks.suite` writes this page f
 {findings}
 ## The frozen scale
 
-These are the mean returns that score 0 and 100. The best reference is the better of `classical`
-and `trained`, or a planner that beat both. We flew `mppi` in full on `traffic` only, and `planner`
-on `fuel` and `avoid`. On four of the tasks no reference is much better than `classical`, so a good
+These are the mean returns that score 0 and 100. The best reference is the best of `classical`,
+`trained` and `mppi`. On `survey`, `dock` and `fleet` none is much better than `classical`, so a good
 method may well pass 100 there.
 
 {scale}
@@ -70,11 +69,8 @@ _OF_MISSING = """These methods have not been measured on the whole suite: {}.
 def freeze(workers: int | None) -> None:
     """Coasting sets each game's 0, and the candidate that gains most over it the 100."""
     flown = {}
-    for name, tasks in [
-        *((x, [*protocol.TASKS]) for x in ("coast", *CANDIDATES)),
-        *FURTHER.items(),
-    ]:
-        rows, _ = scoring.fly(Method(name), tasks, RUNS / name, Executor(workers))
+    for name in "coast", *CANDIDATES:
+        rows, _ = scoring.fly(Method(name), [*protocol.TASKS], RUNS / name, Executor(workers))
         for (task, test), seeds in grouped(rows, ["task", "arm"]).items():
             if test != board.REMOVED:
                 each = [[row[key] for row in seeds] for key in ("returns", "entered")]

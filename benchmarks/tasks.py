@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 from agents import Scenario, evaluate
 
-# The episodes that each policy flies. The planners take up to a second for one.
+# The episodes that each policy flies. The planners take a second or two for one.
 TASKS = {
     "Traffic": {"classical": 1000, "trained": 1000, "mppi": 48},
-    "TrafficTank": {"classical": 100, "trained": 100, "planner": 10},
-    "Avoid-v1": {"coast": 200, "classical": 200, "trained": 200, "planner": 30, "mppi": 10},
-    "Survey-v1": {"coast": 200, "classical": 200, "trained": 200, "planner": 10, "mppi": 5},
+    "TrafficTank": {"classical": 100, "trained": 100, "planner": 10, "mppi": 30},
+    "Avoid-v1": {"coast": 200, "classical": 200, "trained": 200, "planner": 30, "mppi": 30},
+    "Survey-v1": {"coast": 200, "classical": 200, "trained": 200, "planner": 10, "mppi": 10},
 }
 LEVELS = {
     "light": {"neighbours": 4, "neighbour_disturbance": 0.0},

@@ -72,9 +72,9 @@ def test_the_shipped_results_are_of_this_suite_and_the_page_is_theirs():
         assert protocol.marks().items() <= result.items()
         assert result["tasks"] == [*protocol.TASKS]
     for game, reference in protocol.references().items():
-        if reference.method not in leaderboard.FURTHER:
-            scores = results[f"{reference.method}, shield"]["games"][game]["scores"]
-            assert np.mean(scores) == pytest.approx(100, abs=0.01)
+        scores = results[f"{reference.method}, shield"]["games"][game]["scores"]
+        assert np.mean(scores) == pytest.approx(100, abs=0.01)
+    assert 20 < results["classical, shield"]["score"]["mean"] < 85
     assert (ROOT / "docs/leaderboard.md").read_text("utf-8") == leaderboard.page()
 
 
@@ -145,6 +145,11 @@ def test_a_task_that_a_policy_cannot_fly_scores_zero_and_a_failed_run_gives_no_s
     code, out, err = cli("suite", "--learner", "bad.py:learn", "--task", "traffic", "--out", "bad")
     assert (code, out, "5 runs failed" in err) == (1, "", True)
     assert not Path("bad/score.json").exists()
+
+
+def test_a_built_in_filters_refusal_names_no_file_of_this_machine():
+    with pytest.raises(ValueError, match=r"^The filter cbf: A barrier .* plan for a tank\.$"):
+        score("coast", filter="cbf", tasks="fuel")
 
 
 def test_in_the_figure_no_result_hides_another_and_entries_keep_their_place():
