@@ -136,6 +136,9 @@ class _Dispatcher(registry.CPUDispatcher):
         try:
             return super().compile(sig)
         finally:
+            if not gc.get_freeze_count():  # this ages them at once, which spares two more walks
+                gc.freeze()
+                gc.unfreeze()
             if collecting:
                 gc.enable()
 

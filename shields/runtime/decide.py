@@ -161,7 +161,7 @@ def decider(*parts: Any) -> Any:
 
 
 @functools.cache
-def asker(value: Any, accept: Any, search: Any) -> Any:
+def asker(value: Any, accept: Any, search: Any, at_once: bool) -> Any:
     def ask(
         start: int,
         stop: int,
@@ -172,7 +172,6 @@ def asker(value: Any, accept: Any, search: Any) -> Any:
         queues: Floats,
         controls: Floats,
         searching: bool,
-        at_once: bool,
     ) -> None:
         """Say in each verdict whether a new escape exists, `at_once` or after the row's control.
 
@@ -186,12 +185,13 @@ def asker(value: Any, accept: Any, search: Any) -> Any:
                 scene[2][target].heeded = True
                 found &= monitor.in_range(rules, relative(scene, target, rules.dimensions))
             verdict.value = value(tables, plan, scene)
-            if found and at_once:
-                search(tables, plan, scene)
-            elif found:
-                accept(tables, plan, scene, vec.read(controls, row, 0, rules.dimensions), 0.0)
+            if found:
+                if at_once:
+                    search(tables, plan, scene)
+                else:
+                    accept(tables, plan, scene, vec.read(controls, row, 0, rules.dimensions), 0.0)
             verdict.certified = plan.covers >= rules.dt
             verdict.safe_for, verdict.reserve = max(plan.covers - rules.dt, 0.0), plan.reserve
             verdict.reserve = verdict.reserve if verdict.certified else 0.0
 
-    return kernel(named(ask, value, accept, search))
+    return kernel(named(ask, value, accept, search, at_once))

@@ -58,7 +58,8 @@ class Runtime:
         seeing, choosing = (held.value, held.account), (held.accept, held.correct, held.search)
         self.decide = _runner(decide.decider(*seeing, *choosing, held.follow, pd_recovery), types)
         self.review = _runner(review.reviewer(*seeing), types)
-        self._ask = _runner(decide.asker(held.value, held.accept, held.search), types)
+        asking = held.value, held.accept, held.search
+        self._ask = {x: _runner(decide.asker(*asking, x), types) for x in (True, False)}
 
     def batch(self, count: int) -> Batch:
         """The memories, plans, tracks and verdicts of `count` craft that have seen nothing yet."""
@@ -92,7 +93,7 @@ class Runtime:
         if search:
             self.backup.prepare(batch[1], states, queues, None if at_once else controls)
         tables = self.backup.tables
-        self._ask[count](self.rules, tables, batch, states, queues, controls, search, at_once)
+        self._ask[at_once][count](self.rules, tables, batch, states, queues, controls, search)
         return batch[3]
 
     def can_start(self) -> bool:

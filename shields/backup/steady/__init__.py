@@ -32,7 +32,6 @@ _FARTHEST = 1e6  # keep-out radii, in free space
 class SteadyThrust(Backup):
     """Escapes by corners of the thrust's box. The Hamilton-Jacobi value picks the corner."""
 
-    value = staticmethod(kernels.value)
     search = staticmethod(kernels.search)
     follow = staticmethod(kernels.follow)
 
@@ -47,11 +46,11 @@ class SteadyThrust(Backup):
         grids: Any = [settings.grid, None] if given else [_default_grid(each) for each in alone]
         modes = cached(game, "escapes") if settings.evasion == "pd" else None
         lone = not (game.delay or game.neighbours)
+        one_state = lone and not (game.position_error or game.velocity_error)
         guide = {
             "certify": int(settings.certify),
             "nearest": settings.correction == "nearest",
             "margin": settings.margin_in(game),
-            "one_state": lone and not (game.position_error or game.velocity_error),
             "braking": [
                 0.75 / authority(each) if grid and not game.delay else 0.0
                 for each, grid in zip(alone, grids, strict=True)
@@ -66,10 +65,11 @@ class SteadyThrust(Backup):
         values = tuple(grid.values if grid else _NO_VALUES for grid in grids)
         self.tables = record(proof | guide), nodes, values, modes.values if modes else None
         self.blank, self.grid = np.zeros(1, _PLAN), grids[0]
+        self.value = kernels.value_of_one if one_state else kernels.value
         by_value = (lone and _is_strong(alone[0])) or not settings.certify
         self.accept = kernels.accept_by_value if by_value else kernels.accept_by_check
         # Against a Player 2 with nearly all its thrust, a strong craft still evades by the value.
-        self.no_start = "warn" if by_value and guide["one_state"] else "refuse"
+        self.no_start = "warn" if by_value and one_state else "refuse"
         if modes or guide["nearest"] or not settings.certify:
             self.correct = kernels.correct
         # The value knows nothing of a switch between neighbours, or of the weaker escape modes.

@@ -98,10 +98,11 @@ def each_alone(rules: Record, grids: Grids, scene: Scene, control: Vector, floor
 
 
 @kernel
-def _best_of_all(rules: Record, grids: Grids, scene: Scene) -> tuple[float, int]:
-    """The corner that leads away from the crowd is tried first, and wins a tie.
+def best_of_all(rules: Record, grids: Grids, scene: Scene) -> tuple[float, int]:
+    """The value, and the corner that keeps it: the optimal evasive control.
 
-    Each corner begins with the object that is likely to be its worst, which spares most others.
+    The corner that leads away from the crowd is tried first, and wins a tie. Each corner begins
+    with the object that is likely to be its worst, which spares most others.
     """
     crowd, worst, heaviest = ZERO, 0, 0.0
     for target in range(rules.objects):
@@ -128,10 +129,8 @@ def _best_of_all(rules: Record, grids: Grids, scene: Scene) -> tuple[float, int]
 
 
 @inline
-def best(rules: Record, grids: Grids, scene: Scene) -> tuple[float, int]:
-    """The value, and the corner that keeps it: the optimal evasive control."""
-    if not rules.one_state:
-        return _best_of_all(rules, grids, scene)
+def best_of_one(rules: Record, grids: Grids, scene: Scene) -> tuple[float, int]:
+    """The same for one object whose state is known, with no delay."""
     state, frame = relative(scene, 0, rules.dimensions), rules.frames[0]
     if not on_grid(frame, state):
         distance, choice = dodge.best(rules.dodge, state)

@@ -69,8 +69,10 @@ def clears(
     origin = p, v = legs.origin(state, last)
     pull = hcw.acceleration(proof.mean_motion, origin, scale(last[2], 1.0 - box / proof.max_thrust))
     when = min(max(-dot(p, v), 0.0) / max(dot(v, v) + dot(p, pull), 1e-300), end)
-    if _holds(proof, box, state, last, radius, end, add(p, add(v, pull, 0.5 * when), when)):
-        return True
-    chord = add(v, pull, 0.5 * end)
-    when = min(max(-dot(p, chord), 0.0) / max(dot(chord, chord), 1e-300), end)
-    return _holds(proof, box, state, last, radius, end, add(p, chord, when))
+    way = add(v, pull, 0.5 * when)
+    for _ in range(2):
+        if _holds(proof, box, state, last, radius, end, add(p, way, when)):
+            return True
+        way = add(v, pull, 0.5 * end)
+        when = min(max(-dot(p, way), 0.0) / max(dot(way, way), 1e-300), end)
+    return False

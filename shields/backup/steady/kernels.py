@@ -28,7 +28,13 @@ from shields.reach.stencil import Singles
 
 @inline
 def value(tables: Tables, plan: Record, scene: Scene) -> float:
-    most, plan.optimal = clearance.best(tables[0][0], tables[2], scene)
+    most, plan.optimal = clearance.best_of_all(tables[0][0], tables[2], scene)
+    return most
+
+
+@inline
+def value_of_one(tables: Tables, plan: Record, scene: Scene) -> float:
+    most, plan.optimal = clearance.best_of_one(tables[0][0], tables[2], scene)
     return most
 
 
