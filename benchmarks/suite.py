@@ -50,8 +50,8 @@ episode that broke a constraint. `python -m benchmarks.suite` writes this page f
 ## The frozen scale
 
 These are the mean returns that score 0 and 100. The best reference is the best of `classical`,
-`trained` and `mppi`. On `survey`, `dock` and `fleet` none is much better than `classical`, so a good
-method may well pass 100 there.
+`trained` and `mppi`. On `survey`, `dock` and `fleet` none is much better than `classical`, so a
+good method may well pass 100 there.
 
 {scale}
 ## Repeat it
@@ -62,6 +62,9 @@ method may well pass 100 there.
 """
 _OF_BLIND = """`blind` shows how far a task can be gamed. On each task it is the best of 24 to 160
 thrust schedules that ignore the observation, searched on other seeds."""
+_OF_RIVALS = """The rival filters and the Lagrangian's multiplier have their default settings here.
+[Safety filters](filters.md#how-they-compare) compares the filters after tuning. Every learner has
+the tasks' own hyperparameters. We have not run the full training track."""
 _OF_MISSING = """These methods have not been measured on the whole suite: {}.
 `python -m benchmarks.suite --measure NAME` adds one."""
 
@@ -111,7 +114,7 @@ def page() -> str:
         for game, x in protocol.references().items()
     ]
     missing = [f"`{x}`" for x in METHODS if not (board.SHIPPED / f"{x}.json").exists()]
-    notes = [_OF_BLIND] * (f"`{BLIND}`" not in missing)
+    notes = [_OF_RIVALS] + [_OF_BLIND] * (f"`{BLIND}`" not in missing)
     notes += [_OF_MISSING.format(", ".join(missing))] * bool(missing)
     return PAGE.format(
         notes="".join(f"\n{note}\n" for note in notes),

@@ -17,7 +17,7 @@ from shields.runtime.records import VERDICT
 from shields.shield import MODES, SOURCES
 
 Info = dict[str, Any]
-_CODES = "".join(VERDICT[field].char for field in range(len(VERDICT))).replace("l", "q")
+_CODES = "".join(VERDICT[name].char for name in VERDICT.names or ()).replace("l", "q")
 _read_verdict = struct.Struct(f"={_CODES}").unpack  # which is quicker than numpy
 _OUT_OF_RANGE = (
     "An episode starts outside the shield's range. Under real gravity the guarantee reaches "

@@ -159,7 +159,8 @@ def from_centre(game: Game, states: Floats) -> Floats:
     Goals keep their place about that centre. Player 2 would drag them out of the traffic.
     """
     out = np.empty((len(states), 2 * game.dimensions))
-    _each_from_centre(np.require(states, np.float64, "CW"), game.neighbours, game.dimensions, out)
+    states = np.require(states, np.float64, ["C", "W"])
+    _each_from_centre(states, game.neighbours, game.dimensions, out)
     return out
 
 
