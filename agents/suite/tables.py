@@ -101,7 +101,7 @@ def for_terminal(results: list[Result]) -> Iterator[Table | Cell]:
 
 
 def as_latex(table: Table, caption: str) -> str:
-    """A float that needs the package booktabs."""
+    """A float that needs the packages booktabs and graphicx. It shrinks if the page is too narrow."""
 
     def escaped(text: str) -> str:
         return re.sub(r"[\\^~Δ<>|&%$#_{}]", lambda x: _IN_LATEX.get(x[0], rf"\{x[0]}"), text)
@@ -111,12 +111,13 @@ def as_latex(table: Table, caption: str) -> str:
     rows = ["{}" * row.startswith(("[", "*")) + row for row in rows]
     lines = [
         r"\begin{table*}",
-        r"\centering\scriptsize",
+        r"\centering\small\setlength{\tabcolsep}{4pt}",
         rf"\caption{{{escaped(caption)}. 0 is coasting, and 100 the best reference.",
         r"Brackets hold 95\% intervals.}",
+        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{l{'r' * len(table.titles)}}}",
         *(r"\toprule", head, r"\midrule", *rows, r"\bottomrule"),
-        r"\end{tabular}",
+        r"\end{tabular}}",
         r"\end{table*}",
     ]
     return "\n".join(lines) + "\n"
