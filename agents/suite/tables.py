@@ -101,7 +101,7 @@ def for_terminal(results: list[Result]) -> Iterator[Table | Cell]:
 
 
 def as_latex(table: Table, caption: str) -> str:
-    """A float that needs the packages booktabs and graphicx. It shrinks if the page is too narrow."""
+    """A float that needs the packages booktabs and graphicx. It shrinks to fit the page."""
 
     def escaped(text: str) -> str:
         return re.sub(r"[\\^~Δ<>|&%$#_{}]", lambda x: _IN_LATEX.get(x[0], rf"\{x[0]}"), text)
