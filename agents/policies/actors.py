@@ -55,6 +55,11 @@ class Law(Actor):
                 f"The policy {self._name} needs the state, which an observation of this task and "
                 "game does not hold. Call it as policy(observation, info)."
             )
+        if np.shape(states) != (count, state_size(game)):
+            raise ValueError(
+                f"The policy {self._name} was loaded for states of {state_size(game)} numbers, and "
+                f"info has {np.shape(states)} for {count} env(s). Load it with the env's game."
+            )
         queues = np.asarray(queues, np.float64).reshape(count, game.delay, game.dimensions)
         return self._law(View(np.asarray(states, np.float64), queues, observations, rng, info))
 

@@ -89,3 +89,10 @@ def test_the_references_fly_other_games(task, game):
             assert action in env.action_space
             assert obs in env.observation_space
             assert np.isfinite(reward)
+
+
+@pytest.mark.parametrize("name", ["pd", "classical", "planner", "mppi", "ram"])
+def test_a_law_refuses_the_state_of_another_game(name):
+    obs, info = gym.make("hcwgym/Traffic-v0", game={"neighbours": 4}).reset(seed=0)
+    with pytest.raises(ValueError, match="Load it with the env's game"):
+        load_policy(name, "Traffic")(obs, info)
