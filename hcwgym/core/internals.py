@@ -2,6 +2,7 @@
 
 - A kernel's callees are compiled only as a part of it. numba would optimise every function and
   make its machine code, and then do both again inside each caller.
+- The type of an operation on plain numbers is worked out once, and not at each use.
 - The disk cache follows the source of all that a kernel calls.
 - Threads call a kernel by its address, so that it is compiled once.
 """
@@ -12,9 +13,9 @@ import gc
 import hashlib
 import logging
 import marshal
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import ModuleType
+from types import BuiltinFunctionType, ModuleType
 from typing import Any
 
 import numba
@@ -22,6 +23,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, codegen, compiler, registry, typed_passes, types, untyped_passes
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.types.misc import unliteral
 from numba.extending import intrinsic
 
@@ -117,6 +119,42 @@ class _Callee(registry.CPUDispatcher):
         return super().get_call_template([unliteral(arg) for arg in args], kws)
 
 
+_Function: Any = types.BaseFunction
+_find_signature = _Function.get_call_type
+_signatures: dict[Any, tuple[Any, Any]] = {}
+
+
+def _known_signature(function: Any, context: Any, args: Any, kws: Any) -> Any:
+    """For each `a * b`, numba would search numpy's loops, and compile `min` for each option."""
+    plain = all(isinstance(arg, types.Number | types.Boolean) for arg in args)
+    if kws or not (plain and isinstance(function.typing_key, BuiltinFunctionType)):
+        return _find_signature(function, context, args, kws)
+    if (key := (function, *args)) not in _signatures:
+        signature = _find_signature(function, context, args, kws)
+        _signatures[key] = signature, function.get_impl_key(signature)
+    # Other code may have chosen since, and with `fastmath`, whose `min` need not see a NaN.
+    signature, function._impl_keys[signature.args] = _signatures[key]
+    return signature
+
+
+@contextlib.contextmanager
+def _quickly() -> Iterator[None]:
+    """Compile with known signatures, and with no collection of the compiler's many objects."""
+    with global_compiler_lock:
+        collecting, finding = gc.isenabled(), _Function.get_call_type
+        gc.disable()
+        _Function.get_call_type = _known_signature
+        try:
+            yield
+        finally:
+            _Function.get_call_type = finding
+            if not gc.get_freeze_count():  # this ages them at once, which spares two more walks
+                gc.freeze()
+                gc.unfreeze()
+            if collecting:
+                gc.enable()
+
+
 class _Dispatcher(registry.CPUDispatcher):
     """Python calls this, and other kernels call its `_callee`."""
 
@@ -130,17 +168,8 @@ class _Dispatcher(registry.CPUDispatcher):
         return self._callee._numba_type_
 
     def compile(self, sig: Any) -> Any:
-        """With no garbage collection, which would walk the compiler's objects again and again."""
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
+        with _quickly():
             return super().compile(sig)
-        finally:
-            if not gc.get_freeze_count():  # this ages them at once, which spares two more walks
-                gc.freeze()
-                gc.unfreeze()
-            if collecting:
-                gc.enable()
 
 
 @functools.cache

@@ -119,12 +119,15 @@ class _ThreadSavings:
     closed_until = 0.0  # shared, as the threads are
 
     def __init__(self) -> None:
-        self.count, self.best, self.saved = 0, math.inf, self.OPENING
+        self.count, self.best, self.last, self.saved = 0, math.inf, 0.0, self.OPENING
 
     def book(self, count: int, parts: int, seconds: float) -> None:
-        # One thread would take about `parts` times the best recent time.
-        self.best = min(seconds, 1.1 * self.best) if count == self.count else seconds
-        self.count, self.saved = count, min(self.saved + parts * self.best - seconds, self.MOST)
+        # One thread would take about `parts` times the best recent time. A call for a few envs
+        # that were reset is far quicker than a step's, so one quick call alone does not count.
+        usual, self.last = max(seconds, self.last), seconds
+        self.best = min(usual, 1.1 * self.best) if count == self.count else seconds
+        alone = parts * min(self.best, seconds)
+        self.count, self.saved = count, min(self.saved + alone - seconds, self.MOST)
         if self.saved < 0:
             self.count, self.saved = 0, self.OPENING
             _ThreadSavings.closed_until = time.perf_counter() + min(25 * seconds, 0.5)

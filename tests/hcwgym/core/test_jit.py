@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
@@ -88,6 +89,25 @@ def test_threads_rest_after_stalls_and_not_before(monkeypatch):
     for call_number in range(100):
         account.book(1024, 2, 3e-3 if call_number % 3 == 0 else 1e-4)
     assert jit._ThreadSavings.closed_until > 0.0
+
+
+def test_the_quick_calls_of_resets_do_not_make_steps_look_like_stalls(monkeypatch):
+    monkeypatch.setattr(jit._ThreadSavings, "closed_until", 0.0)
+    account = jit._ThreadSavings()
+    for call_number in range(1000):
+        account.book(1024, 2, 2e-5 if call_number % 2 else 5e-4)
+    assert jit._ThreadSavings.closed_until == 0.0
+
+
+def test_a_kernel_sees_nan_whatever_was_compiled_with_fastmath_in_between():
+    finding = numba.types.BaseFunction.get_call_type
+    assert jit.inline(lambda a, b: max(a, b))(1.0, 2.0) == 2.0
+    assert numba.types.BaseFunction.get_call_type is finding
+    assert numba.njit(lambda a, b: max(a, b), fastmath=True)(1.0, 2.0) == 2.0
+    larger = jit.inline(lambda a, b: max(a, b) + 0.0)
+    assert np.isnan(larger(np.nan, 2.0))
+    assert larger(2.0, np.nan) == 2.0
+    assert "fcmp fast" not in larger.inspect_llvm(larger.signatures[0])
 
 
 def test_a_large_range_is_shared_between_threads_with_every_argument(tmp_path):
