@@ -15,6 +15,7 @@ from hcwgym.tasks.survey_v1 import SurveyV1
 from hcwgym.tasks.traffic import Traffic
 
 from . import avoid, avoid_v1, dock, fleet, slot, stress, survey, survey_v1, traffic
+from .fleet_sampling import FleetMPPI
 from .planner import Planner
 from .sampling import MPPI
 from .view import Law, View
@@ -60,7 +61,7 @@ def planner(task: Task, game: Game) -> Law:
 def mppi(task: Task, game: Game) -> Law:
     """The best of many sampled plans, by the task's own reward."""
     if isinstance(task, Fleet):
-        raise ValueError("mppi plans for one craft, and cannot fly a fleet. Use classical.")
+        return FleetMPPI(task, game)
     return MPPI(task, game, getattr(_references(task), "outlook", None))
 
 

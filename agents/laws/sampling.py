@@ -39,14 +39,17 @@ class MPPI:
 
     It looks as far ahead as PPO does on the task, holds a thrust as long, and burns as finely: the
     task's `training` table says how. Neighbours coast in the model, and nothing is in error.
+    `model` stands in for the task's `Model`, where a row is not a whole env.
     """
 
-    def __init__(self, task: Task, game: Game, outlook: Outlook | None = None) -> None:
+    def __init__(
+        self, task: Task, game: Game, outlook: Outlook | None = None, model: Any = None
+    ) -> None:
         self._game, self._name, self._outlook = game, task.name, outlook
         self._plans, self._length = np.zeros((0, 0, 0)), task.max_episode_steps
         exact = replace(game, position_error=0.0, velocity_error=0.0, thrust_error=0.0)
-        self._model = Model(task, exact, neighbour_behaviour="coast")
-        self._needs_memory = bool(calls.sizes(task, game)[0])
+        self._model = model or Model(task, exact, neighbour_behaviour="coast")
+        self._needs_memory = bool(model or calls.sizes(task, game)[0])
         self._hold, gamma = task.training.get("action_repeat", 1), task.training.get("gamma", 0.98)
         knots = min(round(1 / max(1 - gamma, 1 / _KNOTS)), -(-task.max_episode_steps // self._hold))
         self._shape = max(knots, 2), game.dimensions

@@ -4,6 +4,7 @@ import pytest
 
 import hcwgym
 from agents import Scenario, evaluate, load_policy
+from agents.laws.fleet_sampling import CraftModel
 from hcwgym.constraints import SpeedLimit
 
 
@@ -54,10 +55,45 @@ def test_it_goes_round_the_keep_out_with_no_shield_and_allows_for_delay():
     assert not flown.entered.any()
 
 
-def test_it_asks_for_the_tasks_memory():
-    obs, info = gym.make("hcwgym/Traffic-v0").reset(seed=0)
+@pytest.mark.parametrize("task", ["Traffic", "Fleet"])
+def test_it_asks_for_the_tasks_memory(task):
+    obs, info = gym.make_vec(f"hcwgym/{task}-v0", 1).reset(seed=0)
     with pytest.raises(ValueError, match=r"policy\(observation, info\)"):
-        load_policy("mppi", "Traffic")(obs, {"state": info["state"]})
+        load_policy("mppi", task)(obs, {"state": info["state"]})
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_a_crafts_model_foresees_the_fleet_when_the_others_coast(axes):
+    game = {"dimensions": axes, "constraints": [SpeedLimit(9.0)]}
+    envs = gym.make_vec("hcwgym/Fleet-v0", 5, craft=5, game=game, adversary="none")
+    info, game = envs.reset(seed=1)[1], envs.game
+    way = info["state"][1:, :axes].mean(axis=0) - info["state"][0, :axes]
+    plan = np.tile(0.6 * way / np.abs(way).max(), (1, 16, 1))
+    state = np.hstack([info["state"][0], *(info["state"][0] - info["state"][1:])])
+    model = CraftModel(hcwgym.tasks.resolve("Fleet"), game)
+    foreseen = model.rollout(state[None], plan, info["task_memory"][:1])
+    for step, action in enumerate(plan[0]):
+        _, rewards, _, _, info = envs.step(np.pad([action], [(0, 4), (0, 0)]))
+        assert foreseen.states[0, step] == pytest.approx(info["state"][0])
+        assert foreseen.rewards[0, step] == pytest.approx(rewards[0])
+        assert foreseen.separations[0, step] == pytest.approx(info["separation"][0], abs=0.01)
+        assert foreseen.costs[0, step] == info["cost"][0]
+    assert 0 < foreseen.costs.mean() < 1
+
+
+def test_in_a_swap_with_no_shield_it_passes_the_craft_that_pd_hits():
+    scenario = Scenario("FleetSwap", shield=None, max_episode_steps=45).updated(craft=2)
+    planned, plain = (evaluate(scenario, name, 2) for name in ("mppi", "pd"))
+    assert planned.returns.min() > 0.95
+    assert not planned.entered.any()
+    assert plain.entered.all()
+
+
+@pytest.mark.slow
+def test_it_takes_a_shielded_fleet_to_more_goals_than_the_classical_law_does():
+    planned, plain = (evaluate(Scenario("Fleet"), name, 3) for name in ("mppi", "classical"))
+    assert not planned.entered.any()
+    assert planned.returns.mean() > plain.returns.mean()
 
 
 @pytest.mark.slow
