@@ -20,7 +20,7 @@ from agents.evaluation.display import Cell, Table, estimated
 from agents.suite import board, protocol, scoring, tables
 from agents.suite.scoring import Method
 from agents.sweep.executors import Executor
-from benchmarks import blind
+from benchmarks import blind, rivals
 
 DOCS, RUNS = Path(__file__).parents[1] / "docs", Path("results/suite-references")
 BLIND = "blind"
@@ -28,10 +28,8 @@ CANDIDATES = ("classical", "trained", "mppi")  # for the top of each scale
 METHODS = {
     **{name: Method(name) for name in ("coast", *CANDIDATES, "random", BLIND)},
     "classical-no-filter": Method("classical", filter=None),
-    "classical-cbf": Method("classical", filter="cbf"),
-    "classical-backup-cbf": Method("classical", filter="backup_cbf"),
     "ppo": Method(learner="ppo"),
-    "lagrangian-no-filter": Method(learner="lagrangian", filter=None),
+    **{name: rivals.tuned(name) for name in rivals.TRIALS},
 }
 PAGE = """# Leaderboard
 
@@ -62,9 +60,12 @@ good method may well pass 100 there.
 """
 _OF_BLIND = """`blind` shows how far a task can be gamed. On each task it is the best of 24 to 160
 thrust schedules that ignore the observation, searched on other seeds."""
-_OF_RIVALS = """The rival filters and the Lagrangian's multiplier have their default settings here.
-[Safety filters](filters.md#how-they-compare) compares the filters after tuning. Every learner has
-the tasks' own hyperparameters. We have not run the full training track."""
+_OF_RIVALS = """Each rival has the settings that scored best on a seed that the suite does not use.
+A filter got 16 trials, and a learner with no filter got 8, and one setting serves all six tasks.
+`python -m benchmarks.rivals` repeats this search, and [its record](../benchmarks/rivals.json) has
+every trial. Our shield has its defaults. Every learner has the tasks' own hyperparameters, which
+were chosen under the shield. We have not run the full training track, or the other filters, which
+[are compared under attack](filters.md#how-they-compare)."""
 _OF_MISSING = """These methods have not been measured on the whole suite: {}.
 `python -m benchmarks.suite --measure NAME` adds one."""
 

@@ -33,7 +33,7 @@ def draw(results: list[dict[str, Any]]) -> Figure:
         here = here or next(places)
         look: dict[str, Any] = {"color": colour, "marker": marker, "ms": 8, "ls": ""}
         errors = [[score["mean"] - score["low"]], [score["high"] - score["mean"]]]
-        name = style.plain(textwrap.shorten(label, 48, placeholder="…"))
+        name = style.plain(textwrap.shorten(label, 52, placeholder="…"))
         axes.errorbar(here, score["mean"], errors, label=name, capsize=3, zorder=3, **look)
         if not same:
             axes.plot([here, there], [score["mean"], bare["mean"]], ":", color=colour, lw=1)

@@ -152,9 +152,17 @@ def score(
 
 
 def fly(
-    method: Method, tasks: list[str], folder: Path, executor: Executor, progress: bool = True
+    method: Method,
+    tasks: list[str],
+    folder: Path,
+    executor: Executor,
+    progress: bool = True,
+    seeds: tuple[int, ...] = (),
 ) -> tuple[list[Table], dict[str, str]]:
-    """The sweep's row for each game and seed, and why any game could not be flown."""
+    """The sweep's row for each game and seed, and why any game could not be flown.
+
+    `seeds` other than the suite's are for tuning.
+    """
     cells, refused = list[Cell](), dict[str, str]()
     for task in tasks:
         scenario = method.scenario(task)
@@ -166,7 +174,7 @@ def fly(
             if reason := refused.get(task) or _refusal(scenario, changes, recipe):
                 refused[game] = reason
                 del tests[test]
-        for seed in protocol.SEEDS:
+        for seed in seeds or protocol.SEEDS:
             job = Job(scenario, replace(recipe, seed=seed), protocol.EPISODES, tests)
             cells += [Cell(task, "suite", test, "own", seed, job, test) for test in tests]
     if not cells:

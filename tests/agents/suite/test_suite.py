@@ -10,6 +10,7 @@ from agents import Scenario, evaluate
 from agents.suite import Board, board, merge, protocol, score
 from agents.suite.aggregate import aggregate, keys
 from agents.suite.scoring import Method
+from benchmarks import rivals
 from benchmarks import suite as leaderboard
 
 ROOT = Path(__file__).parents[3]
@@ -76,6 +77,15 @@ def test_the_shipped_results_are_of_this_suite_and_the_page_is_theirs():
         assert np.mean(scores) == pytest.approx(100, abs=0.01)
     assert 20 < results["classical, shield"]["score"]["mean"] < 85
     assert (ROOT / "docs/leaderboard.md").read_text("utf-8") == leaderboard.page()
+
+
+@pytest.mark.parametrize("name", rivals.TRIALS)
+def test_each_shipped_rival_is_the_best_of_its_trials_on_another_seed(name):
+    trials = json.loads(rivals.RESULTS.read_bytes())[name]
+    assert [*trials] == [each.describe()["command"] for each in rivals.TRIALS[name]]
+    shipped = trials[merge(board.SHIPPED / f"{name}.json").results[0]["command"]]
+    assert sum(shipped.values()) == pytest.approx(max(sum(x.values()) for x in trials.values()))
+    assert rivals.SEED not in protocol.SEEDS
 
 
 @pytest.mark.parametrize(
