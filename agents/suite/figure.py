@@ -17,7 +17,7 @@ _GAP = 2.5  # between two results in the band, in points of the x axis
 def draw(results: list[dict[str, Any]]) -> Figure:
     """A point for each result, joined to a hollow one for the same policy without its filter."""
     title = f"Score against entries, on {tables.heading(results)}"
-    figure = style.new_figure(9, 5.2 + 0.12 * len(results), title)
+    figure = style.new_figure(9, 5.2 + 0.15 * len(results), title)
     axes = figure.add_subplot()
     looks = zip(itertools.cycle(COLOURS), itertools.cycle(MARKERS[:-1]))
     # Results with no entry stand side by side in a band, or they would hide each other.

@@ -93,14 +93,18 @@ def space(axes: Any) -> None:
 
 
 def legend(figure: Figure, columns: int = 4) -> None:
-    """One legend under the figure, with each label of its axes once."""
+    """One legend under the figure, with each label of its axes once, in as many columns as fit."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
-    )
+    for count in range(columns, 0, -1):
+        drawn = figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=count, frameon=False
+        )
+        if count == 1 or drawn.get_window_extent().width <= figure.bbox.width:
+            return
+        drawn.remove()
 
 
 def panels(figure: Figure, count: int, columns: int, **settings: Any) -> list[Any]:

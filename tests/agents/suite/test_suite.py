@@ -138,6 +138,21 @@ def test_a_learner_from_a_notebook_trains_under_a_rival_filter(tmp_path):
     assert found["uncertified_steps"] > 0
 
 
+@pytest.mark.slow
+def test_on_dask_a_policy_gets_its_score_of_the_leaderboard(tmp_path):
+    import distributed
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **settings) as cluster:
+        found = score(
+            "classical", tasks="survey", out=tmp_path, scheduler=cluster.scheduler_address
+        )
+    shipped = merge(board.SHIPPED / "classical.json").results[0]["games"]["survey"]
+    assert found.results[0]["games"]["survey"]["scores"] == pytest.approx(
+        shipped["scores"], abs=0.1
+    )
+
+
 def test_a_scripts_functions_are_named_plainly():
     script = {"__name__": "__main__"}
     exec("def act(obs): pass\ndef dock(obs): pass\ndef make(game): pass", script)

@@ -47,3 +47,15 @@ def test_an_unknown_ending_is_refused(tmp_path):
     with pytest.raises(ValueError, match=r"\.png or \.svg or \.pdf"):
         plots.save(style.new_figure(1, 1), tmp_path / "a.jpg")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_legend_of_long_names_takes_fewer_columns_and_stays_on_the_figure():
+    figure = style.new_figure(6, 4, "")
+    axes = figure.add_subplot()
+    for index in range(8):
+        axes.plot([0, 1], label=f"a method with a rather long name {index}")
+    style.legend(figure)
+    (legend,) = figure.legends
+    box = legend.get_window_extent()
+    assert 0 <= box.x0 < box.x1 <= figure.bbox.width
+    assert len(legend.texts) == 8
