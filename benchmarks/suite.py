@@ -63,8 +63,9 @@ thrust schedules that ignore the observation, searched on other seeds."""
 _OF_RIVALS = """Each rival has the settings that scored best on a seed that the suite does not use.
 A filter got 16 trials, and a learner with no filter got 8, and one setting serves all six tasks.
 `python -m benchmarks.rivals` repeats this search, and [its record](../benchmarks/rivals.json) has
-every trial. Our shield has its defaults. Every learner has the tasks' own hyperparameters, which
-were chosen under the shield. We have not run the full training track, or the other filters, which
+those trials. The filters' ranges come from 16 more of `cbf` on that seed, with wider buffers.
+Our shield has its defaults. Every learner has the tasks' own hyperparameters, which were chosen
+under the shield. We have not run the full training track, or the other filters, which
 [are compared under attack](filters.md#how-they-compare)."""
 _OF_MISSING = """These methods have not been measured on the whole suite: {}.
 `python -m benchmarks.suite --measure NAME` adds one."""
