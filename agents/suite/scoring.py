@@ -139,8 +139,11 @@ def score(
     if isinstance(policy, Mapping):
         checks.no_unknown("suite task", policy.keys() - protocol.TASKS.keys(), protocol.TASKS)
         asked = list(policy) if asked is None else asked
-    wanted = {checks.choice("suite task", x, protocol.TASKS) for x in asked or protocol.TASKS}
+    asked = protocol.TASKS if asked is None else asked
+    wanted = {checks.choice("suite task", x, protocol.TASKS) for x in asked}
     chosen = [task for task in protocol.TASKS if task in wanted]
+    if not chosen:
+        raise ValueError(f"There is no task to score. Name some of {', '.join(protocol.TASKS)}.")
     about = method.describe() | ({} if name is None else {"name": str(name)})
     about["command"] += "".join(f" --task {x}" for x in chosen) * (chosen != [*protocol.TASKS])
     usual = re.sub(r"\W+", "-", f"{about['name']} {about['track']}", flags=re.ASCII).strip("-")

@@ -172,6 +172,13 @@ def test_a_task_that_a_policy_cannot_fly_scores_zero_and_a_failed_run_gives_no_s
     assert not Path("bad/score.json").exists()
 
 
+@pytest.mark.parametrize("given", [{"tasks": []}, {"tasks": iter(())}, {"policy": {}}])
+def test_an_empty_choice_of_tasks_does_not_mean_all(given, tmp_path):
+    with pytest.raises(ValueError, match="no task to score"):
+        score(**{"policy": "coast"} | given, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
 def test_a_built_in_filters_refusal_names_no_file_of_this_machine():
     with pytest.raises(ValueError, match=r"^The filter cbf: A barrier .* plan for a tank\.$"):
         score("coast", filter="cbf", tasks="fuel")
