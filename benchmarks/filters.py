@@ -28,7 +28,8 @@ GAMES = {
     "Electric": Game.preset("electric"),
     "Traffic": tasks.resolve("Traffic").game,
 }
-# Each setting is searched on a log scale. Lengths are in m, and a horizon in time scales.
+# Each setting is searched on a log scale. A horizon is in time scales, and lengths are in m
+# for a keep-out of 200 m.
 _BARRIER = {"gain": (0.2, 1.5), "buffer": (0.5, 100), "braking": (0.3, 1.3)}
 SPACES = {
     "shield": {"margin": (0.05, 100), "correction": ("evade", "nearest")},
@@ -48,7 +49,7 @@ _COLOURS = style.BLUE, style.GREEN, style.INK, style.GREY, style.PINK, style.AMB
 Point = dict[str, Any]
 
 
-def trials(name: str, game: Game) -> list[dict[str, Any]]:
+def trials(name: str, game: Game, count: int = TRIALS) -> list[dict[str, Any]]:
     """The defaults, and then a Latin hypercube over the filter's settings."""
 
     def setting(key: str, share: float) -> Any:
@@ -58,9 +59,11 @@ def trials(name: str, game: Game) -> list[dict[str, Any]]:
         value = low * (high / low) ** share
         if key == "horizon":
             return round(value * time_scale(game) / game.dt)
+        if key in ("buffer", "margin"):
+            value *= game.keep_out / 200
         return float(f"{min(value, 1) if key in ('gain', 'braking') else value:.2g}")
 
-    cube = qmc.LatinHypercube(len(SPACES[name]), seed=TUNING_SEED).random(TRIALS - 1)
+    cube = qmc.LatinHypercube(len(SPACES[name]), seed=TUNING_SEED).random(count - 1)
     return [{}] + [
         {k: setting(k, x) for k, x in zip(SPACES[name], row, strict=True)} for row in cube
     ]

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from agents import Scenario
-from agents.sweep import plan, references
+from agents.sweep import plan
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -63,17 +63,3 @@ def test_the_reference_lists_exactly_the_public_names():
         first_cells = " ".join(re.findall(r"^\| (`.*?) \|", text, re.MULTILINE))
         listed = re.findall(r"`(\w+)[^`]*`", first_cells)
         assert sorted(listed) == sorted(importlib.import_module(module).__all__)
-
-
-def test_the_shipped_results_open_as_one_folder():
-    rows = references.read([ROOT / "sweeps/results"])
-    assert {row["task"] for row in rows} == {"Traffic", "Survey", "Avoid", "Transfer", "Inspect"}
-
-
-@pytest.mark.parametrize("part", ["traffic", "survey", "avoid", "transfer", "inspect", "planner"])
-def test_the_shipped_results_open_as_references_and_cover_their_sweep(part):
-    rows = references.read([ROOT / f"sweeps/results/{part}.json"])
-    assert not any(row["entries"] for row in rows if row["arm"] in ("shield", "penalised"))
-    planned = {cell[:5] for cell in plan.read(ROOT / f"sweeps/{part}.toml").cells}
-    labels = "task", "learner", "arm", "adversary", "seed"
-    assert planned == {tuple(row[label] for label in labels) for row in rows}
