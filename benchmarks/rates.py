@@ -12,6 +12,8 @@ from benchmarks.timing import Rows, Work, clock, medians, stepping
 
 _SETTINGS: dict[str, Any] = {"adversary": "worst_case"}
 _BARE, _SHIELDED = "hcwgym/Transfer-v0", "hcwgym/ShieldedTransfer-v0"
+_HARD = "Traffic-v0", "TrafficTank-v0", "Avoid-v1", "Survey-v1", "Dock-v0", "DockCubeSat-v0"
+_HARD += "Fleet-v0", "Constellation-v0"
 
 
 def run(repeats: int) -> Rows:
@@ -75,7 +77,7 @@ def _other_games(repeats: int) -> Rows:
         "With tanks": gym.make_vec(_SHIELDED, 1024, game=tanks, **_SETTINGS),
         "electric": gym.make_vec(_SHIELDED, 1024, game="electric", **_SETTINGS),
     }
-    for task in "Traffic-v0", "Survey-v0", "Avoid-v0", "Dock-v0":
+    for task in _HARD:
         batches[task] = gym.make_vec(f"hcwgym/Shielded{task}", 1024)
     works = {name: stepping(envs, 201) for name, envs in batches.items()}
     return _against_first(medians(works, max(1, repeats // 3)))

@@ -86,10 +86,10 @@ def _by_elements(game: Game, j2: float, eccentricity: float, range: float | None
 
 def operating_radius(game: Game) -> float:
     """How far from Player 2 a craft flies, m. The keep-out of one that docks says nothing of it."""
-    return _keep_in(game) or max(AREA * game.keep_out, 1000.0 if game.constraints else 0.0)
+    return keep_in(game) or max(AREA * game.keep_out, 1000.0 if game.constraints else 0.0)
 
 
-def _keep_in(game: Game) -> float | None:
+def keep_in(game: Game) -> float | None:
     return min((each.radius for each in game.constraints if type(each) is KeepIn), default=None)
 
 
@@ -133,7 +133,7 @@ def _speeds(game: Game, radius: float) -> tuple[float, float]:
     more = 2 * push * game.dt + 2 * root * within(game, radius).velocity_error
     # Constraints hold a craft to less. No faster one can stop inside a keep-in.
     limits = [c.speed + c.slope * radius for c in game.constraints if type(c) is SpeedLimit]
-    most = min([*limits, flown / 2 + n * run if _keep_in(game) else math.inf])
+    most = min([*limits, flown / 2 + n * run if keep_in(game) else math.inf])
     most += 2 * n * root * (2 * most + 3 * n * radius) * game.dt  # and a step of the orbit's pull
     return min(needed, most) + more, min(max(flown + 3 * n * run, needed), most) + more
 
@@ -153,7 +153,7 @@ def _budget(game: Game) -> float:
 def _least_range(game: Game) -> float:
     lead = game.dt * (1 + game.delay)
     least = _NEAREST * (game.keep_out + game.position_error + game.max_thrust * lead**2)
-    return min(least, _area(game)) if _keep_in(game) else least
+    return min(least, _area(game)) if keep_in(game) else least
 
 
 def _area(game: Game) -> float:

@@ -19,6 +19,7 @@ from shields import filters
 from shields.box import Box
 from shields.filters.interface import Filter, FleetFilter, Portable, ShieldFilter
 from shields.fleet.protocol import FleetShield, check_links
+from shields.model_error import keep_in
 from shields.penalties import PENALTIES, Penalties
 from shields.settings import SETTINGS, ShieldSettings
 from shields.shield import Shield
@@ -219,7 +220,7 @@ def _filter(world: World, make: Any, settings: Mapping[str, Any]) -> Any:
             f"The shield covers orbits up to eccentricity={shield.eccentricity:g}, and the env's "
             f"has {env['eccentricity']:g}. Raise the shield's, or leave it out."
         )
-    if shield.settings.certify and shield.range < area:
+    if shield.settings.certify and shield.range < min(area, keep_in(world.game) or area):
         warnings.warn(
             f"The shield's guarantee reaches {shield.range:,.0f} m from Player 2, and the task's "
             f"operating area {area:,.0f} m. A craft that drifts out of range is not covered: "

@@ -18,6 +18,7 @@ from hcwgym.core.checks import Floats
 from hcwgym.envs import scene
 from hcwgym.envs.scene import AMBER, GREY, INK, MODE_COLOURS, PINK, STEP_COLOURS
 from hcwgym.game import Game, tanks
+from hcwgym.tasks.constellation import Constellation
 
 os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
 import pygame
@@ -88,6 +89,7 @@ class View:
     def __init__(self, game: Game, task: Any, render_mode: str, fps: int) -> None:
         task = tasks.resolve(task)
         self.game, self.task, self.render_mode, self.fps = game, task.name, render_mode, fps
+        self._turns = isinstance(task, Constellation) and game.dimensions == 3  # a formation
         self.fixed_goal, self.goal_radius = task.goal_position(game), task.goal_radius(game)
         self.size = (640 if game.dimensions == 2 else 960, _HEIGHT)
         self._screen: tuple[Any, Any] | None = None  # a window and its clock
@@ -272,7 +274,6 @@ class FleetView(View):
     """
 
     def clear(self) -> None:
-        self._turns = self.task == "Constellation" and self.game.dimensions == 3
         self.paths: deque[Floats] = deque(maxlen=_TRAIL if self._turns else _SHORT_TRAIL)
         self.steps, self.reach, self.info = -1, self.game.keep_out, {}
 

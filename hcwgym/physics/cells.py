@@ -89,9 +89,18 @@ def nearest(states: Floats, first: Indices, others: Indices, within: float, out:
 
 def relative(states: Floats, seen: Indices, far: float) -> Floats:
     """(rows, seen, size): each state less those that it sees. A missing one is `far` off."""
-    offsets = states[:, None] - states.take(seen, axis=0)
-    offsets[seen < 0] = [far] + [0.0] * (states.shape[1] - 1)
+    offsets = np.empty((*seen.shape, states.shape[1]))
+    _subtract(states, np.ascontiguousarray(seen), far, offsets)
     return offsets
+
+
+@kernel
+def _subtract(states: Floats, seen: Indices, far: float, out: Floats) -> None:
+    for row in range(len(seen)):
+        for place, other in enumerate(seen[row]):
+            for at in range(states.shape[1]):
+                offset = states[row, at] - states[other, at]
+                out[row, place, at] = offset if other >= 0 else 0.0 if at else far
 
 
 def refuse_close(states: Floats, craft: int, least: float, why: str) -> None:

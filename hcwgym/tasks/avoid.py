@@ -12,6 +12,7 @@ import numpy as np
 
 from hcwgym.core.checks import Floats
 from hcwgym.core.jit import Record, inline
+from hcwgym.core.lanes import on_stack
 from hcwgym.game import Game, time_scale
 from hcwgym.physics import hcw
 from hcwgym.physics import vectors as vec
@@ -29,6 +30,8 @@ _FUEL_SHARE, _STRAY_SHARE = 0.9, 0.25  # of the reward, at full thrust and at th
 _CREEP = 1 / 3  # of the speed of a dodge: one unit of drift
 _TRIES = 16
 _STRIDE = 12  # steps between the first samples of a prediction
+_SAMPLES = HORIZON // _STRIDE
+_MISSES = np.dtype([("squares", "f8", _SAMPLES), ("times", "f8", _SAMPLES)])
 # Version 1 aims its debris all over the slot's box, so a blind move meets as much as it dodges.
 _SPREAD = (3.0, 1.5, 0.75)
 _HALVING = 2.0  # so far outside the box, a step pays half. So running away does not pay either.
@@ -59,6 +62,7 @@ class Avoid(CompiledTask):
         return super().constants(game) | {
             "rewinds": hcw.flow(n, -duration * np.linspace(*self.arrivals, 256)),
             "ahead": hcw.flow(n, game.dt * np.arange(HORIZON + 1)),
+            "sampled": hcw.flow(n, game.dt * np.arange(_STRIDE // 2, HORIZON, _STRIDE)).T,
         }
 
     def observation_scale(self, game: Game) -> Floats:
@@ -166,9 +170,9 @@ def _slack(coming: tuple[float, float, Vector]) -> float:
 
 
 @inline
-def _nearest(task: Record, state: State, step: int, reach: float) -> tuple[Vector, float]:
+def _nearest(task: Record, state: State, step: int, flow: Floats) -> tuple[Vector, float]:
     """The miss and its time, in steps, along the tangent to the coasting path at `step`."""
-    position, velocity = hcw.advance(task.ahead[step], state, ZERO)
+    (position, velocity), reach = hcw.advance(flow, state, ZERO), 0.5 * _STRIDE
     shift = -vec.dot(position, velocity) / max(vec.dot(velocity, velocity) * task.dt, 1e-300)
     shift = min(max(shift, -reach, -step), reach, HORIZON - step)
     return vec.add(position, velocity, shift * task.dt), step + shift
@@ -177,11 +181,13 @@ def _nearest(task: Record, state: State, step: int, reach: float) -> tuple[Vecto
 @inline
 def _rough_pass(task: Record, state: State, steps: int) -> tuple[float, float]:
     """About the least distance within so many steps of coasting, and its step."""
-    least, when = math.inf, 0.0
-    for step in range(_STRIDE // 2, steps, _STRIDE):
-        miss, time = _nearest(task, state, step, 0.5 * _STRIDE)
-        if vec.dot(miss, miss) < least:
-            least, when = vec.dot(miss, miss), time
+    least, when, found = math.inf, 0.0, on_stack(_MISSES)
+    for i in range(_SAMPLES):  # apart from the search below, so that LLVM vectorises it
+        miss, found.times[i] = _nearest(task, state, _STRIDE // 2 + i * _STRIDE, task.sampled[:, i])
+        found.squares[i] = vec.dot(miss, miss)
+    for i in range((steps + _STRIDE // 2 - 1) // _STRIDE):
+        if found.squares[i] < least:
+            least, when = found.squares[i], found.times[i]
     return math.sqrt(least), when
 
 
@@ -190,7 +196,7 @@ def _closest_pass(task: Record, state: State) -> tuple[float, float, Vector]:
     """If both coast: the clearance, the share of the horizon until then, and the leverage, s."""
     when = _rough_pass(task, state, HORIZON)[1]
     for _ in range(2):
-        miss, when = _nearest(task, state, int(when + 0.5), 0.5 * _STRIDE)
+        miss, when = _nearest(task, state, int(when + 0.5), task.ahead[int(when + 0.5)])
     distance, flow = vec.norm(miss), task.ahead[int(when + 0.5)]
     if not (distance < (1.0 + WIDE) * task.keep_out and when > 0.0):
         return WIDE, 1.0, ZERO

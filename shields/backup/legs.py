@@ -1,7 +1,8 @@
 """Escapes of two legs: the queued commands, one command, a thrust for some steps, another for ever.
 
 Such an escape reads no state, so one serves every object, with any delay and at any distance.
-`walk` checks its tube against a keep-out, piece by piece.
+`walk` checks its tube against a keep-out: in long pieces side by side, and then piece by piece
+wherever those leave a doubt.
 """
 
 import math
@@ -11,7 +12,7 @@ import numpy as np
 
 from hcwgym.core.checks import Floats
 from hcwgym.core.jit import Record, inline, kernel
-from hcwgym.game import MAX_DELAY, Game, time_scale
+from hcwgym.game import MAX_DELAY, Game
 from hcwgym.physics import hcw
 from hcwgym.physics import vectors as vec
 from hcwgym.physics.vectors import ZERO, State, Vector, add, dot, norm1
@@ -30,12 +31,17 @@ CLEAR = -1  # in place of a node at which a tube is blocked
 SLOWEST = 1e-15  # rad/s. A slower orbit takes 200 million years, and counts as free space.
 _SETTLE = 25.0  # a margin that `walk` measures is good to about one part in this
 _ROUNDING = 1e-6  # of the keep-out
+_LONG, _AT_ONCE = 48, 16  # long pieces in all, and for the CPU's vector registers
 
 
 def constants(game: Game, nodes: Nodes) -> dict[str, Any]:
     """The fields of the record `proof` that the kernels here read."""
     n, root = game.mean_motion, math.sqrt(game.dimensions)
-    first_stride = min(1.5 * time_scale(game), 0.5 / n if n else math.inf)
+    times, ends = nodes["time"], [0, np.searchsorted(nodes["time"], (game.delay + 1) * game.dt)]
+    while len(ends) <= _LONG:
+        span = min(max(0.45 * times[ends[-1]], game.dt), 0.5 / n if n else math.inf)
+        ends.append(min(np.searchsorted(times, times[ends[-1]] + span), len(times) - 1))
+    gains = nodes["gains"][ends][:, [X, Y, Z]]
     return {
         "dimensions": game.dimensions,
         "objects": 1 + game.neighbours,
@@ -49,7 +55,10 @@ def constants(game: Game, nodes: Nodes) -> dict[str, Any]:
         "position_error": game.position_error,
         "velocity_error": game.velocity_error,
         "error_kick": game.velocity_error + n * game.position_error,
-        "stride": max(np.searchsorted(nodes["time"], first_stride), 1),
+        # The nodes at which the long pieces meet. The first piece holds every command but the legs.
+        "ends": ends,
+        "end_flows": nodes["flow"][ends].T,
+        "long_gains": np.maximum(gains[:-1], gains[1:]).transpose(1, 2, 0),
         "rewinds": hcw.flow(n, -game.dt * np.arange(MAX_DELAY + 2)),
     }
 
@@ -241,6 +250,53 @@ def is_blocked_at(
 
 
 @inline
+def _dip(
+    proof: Record, state: State, path: Path, here: State, times: Any, box: float, tanks: Any
+) -> float:
+    """`sag` and rounding, for the piece between two `times` that begins `here`."""
+    begins, time = times
+    thrust = vec.largest(path[3][2]) if begins >= path[3][0] else proof.max_thrust
+    rush = norm1(state[1]) + proof.max_thrust * time  # with no range, rounding has no fixed bound
+    rounding = 1e-12 * (norm1(state[0]) + time * rush)
+    return sag(proof, here, time, time - begins, thrust, box, tanks) + rounding
+
+
+@inline
+def _at_end(proof: Record, end: Any, state: State, path: Path) -> tuple[float, State]:
+    """The time of one of `proof.ends`, and the nominal state then."""
+    flow = proof.end_flows[:, end]
+    phase = path[2] if flow[1] < path[3][0] else path[3]
+    return flow[1], hcw.advance(flow, origin(state, phase), phase[2]) if end else state
+
+
+@kernel
+def _doubts(
+    proof: Record, state: State, path: Path, box: float, tanks: Any, margin: float, until: float
+) -> int:
+    """A bit for each long piece, which is 0 only if the tube keeps `margin` there.
+
+    The inner loop has no branch and no store, so that LLVM vectorises it.
+    """
+    cleared = 0
+    for first in range(0, _LONG, _AT_ONCE):
+        if proof.end_flows[1, first] >= until:
+            break
+        for lane in range(_AT_ONCE):
+            piece = np.uint64(first + lane)
+            begins, here = _at_end(proof, piece, state, path)
+            time, (b, _) = _at_end(proof, piece + np.uint64(1), state, path)
+            a, chord, gains = here[0], add(b, here[0], -1.0), proof.long_gains[:, :, piece]
+            n = add(a, chord, min(max(-dot(a, chord) / (dot(chord, chord) + 1e-300), 0.0), 1.0))
+            dip = _dip(proof, state, path, here, (begins, time), box, tanks)
+            need = (proof.radius + margin + dip) * vec.norm(n)
+            need += abs(n[0]) * support(gains[0], box, tanks)
+            need += abs(n[1]) * support(gains[1], box, tanks)
+            need += abs(n[2]) * support(gains[2], box, tanks)
+            cleared |= int((dot(n, a) > need) & (dot(n, b) > need)) << (first + lane)
+    return ~cleared
+
+
+@inline
 def walk(
     proof: Record,
     nodes: Nodes,
@@ -257,19 +313,24 @@ def walk(
     That is about the most that it keeps, between the two `margins`. If it may not keep the lower,
     the answer is a node at which it is blocked.
     """
-    (least, margin), final = margins, len(nodes) - 1
-    at, here, stride = 0, state, proof.stride
-    while not nodes[at].time >= end:
+    (least, margin), final, doubts = margins, len(nodes) - 1, -1
+    if zone is None:
+        doubts = _doubts(proof, state, path, box, tanks, margin, end)
+    at, here, stride, long = 0, state, proof.ends[1], 0
+    while True:
+        while long < _LONG and (at >= proof.ends[long + 1] or not doubts >> long & 1):
+            long += 1
+        if proof.end_flows[1, long] >= end or nodes[at].time >= end:
+            return CLEAR, margin
+        if at < proof.ends[long]:
+            at, stride = proof.ends[long], (proof.ends[long] - proof.ends[long - 1] + 1) // 2
+            here = nominal(proof, nodes[at], state, path)
         if at == final:
             return final, margin
         to = min(at + stride, final)
         first, last = nodes[at], nodes[to]
         there, span = nominal(proof, last, state, path), last.time - first.time
-        thrust = vec.largest(path[3][2]) if first.time >= path[3][0] else proof.max_thrust
-        dip = sag(proof, here, last.time, span, thrust, box, tanks)
-        # With no range, rounding has no fixed bound.
-        rush = norm1(state[1]) + proof.max_thrust * last.time
-        dip += 1e-12 * (norm1(state[0]) + last.time * rush)
+        dip = _dip(proof, state, path, here, (first.time, last.time), box, tanks)
         radius = proof.radius + margin
         need, shortest = radius + dip, to == at + 1
         piece = first, last, here[0], there[0]
@@ -286,7 +347,6 @@ def walk(
             stride = (to - at) // 2
         else:
             return to, margin
-    return CLEAR, margin
 
 
 @inline

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from hcwgym.core import checks
 from hcwgym.core.checks import Floats
-from hcwgym.core.jit import Record, kernel
+from hcwgym.core.jit import OnAllCores, Record, kernel
 from hcwgym.envs.batch import check_size
-from hcwgym.envs.kernels import Flags
+from hcwgym.envs.kernels import THREADED_FROM, Flags
 from hcwgym.game import Game, as_game, as_numbers, delta_v
 from hcwgym.physics import cells, delay, hcw
 from hcwgym.physics import vectors as vec
@@ -273,6 +273,7 @@ class Protocol:
 
     def step(self, estimates: Floats, wanted: Floats, heard: Any = None) -> Floats:
         """The thrusts to command, m/s². `heard` is (count, craft), or None if none is lost."""
+        estimates, wanted = np.ascontiguousarray(estimates), np.ascontiguousarray(wanted)
         self.begin(estimates)
         # The order changes no decision. Taken along the orbit, neighbours are still in the cache.
         order = estimates[:, 0].reshape(-1, self.craft).argsort(axis=1)
@@ -280,7 +281,8 @@ class Protocol:
         self._announce(rows, estimates, wanted)
         post, most = self.deliver(heard), self.game.max_thrust
         controls = wanted.clip(-most, most)
-        _decide(self.terms, rows, self.memory, self.air, post, controls, self.verdicts)
+        batch = self.memory, self.air, self.verdicts
+        _decide_all[len(rows)](self.terms, rows, batch, post, controls)
         if self.game.delay:
             delay.shift_all(self.queues, controls)
         self.air, self.last = self.last.air, post._replace(air=self.air)
@@ -288,10 +290,10 @@ class Protocol:
 
     def _announce(self, rows: Indices, estimates: Floats, wanted: Floats) -> None:
         """Constraints may be a user's numpy, so they are checked here, and a craft tries again."""
-        air, memory = self.air, self.memory
+        air, memory, given = self.air, self.memory, (estimates, self.queues, wanted)
         memory["trial"] = 0
         while len(rows):
-            _announce(self.terms, rows, memory, (estimates, self.queues, wanted), self.last, air)
+            _announce_all[len(rows)](self.terms, rows, memory, given, self.last, air)
             if not self._checks:
                 return
             rows = rows[air["rank"][rows] >= 0]
@@ -390,9 +392,11 @@ def _conflicts(
 
 
 @kernel
-def _announce(packed: Any, rows: Indices, memory: Any, given: Any, last: Post, air: Any) -> None:
+def _announce(
+    start: int, stop: int, packed: Any, rows: Indices, memory: Any, given: Any, last: Post, air: Any
+) -> None:
     (estimates, queues, wanted), first = given, last.first
-    for row in rows:
+    for row in rows[start:stop]:
         me = memory[row]
         terms = packed[me.kind]
         axes, inbox = terms.dimensions, last.senders[first[row] : first[row + 1] if me.steps else 0]
@@ -404,10 +408,11 @@ def _announce(packed: Any, rows: Indices, memory: Any, given: Any, last: Post, a
 
 @kernel
 def _decide(
-    packed: Any, rows: Indices, memory: Any, sent: Any, post: Post, controls: Floats, verdicts: Any
+    start: int, stop: int, packed: Any, rows: Indices, batch: Any, post: Post, controls: Floats
 ) -> None:
     """`controls` come in as wanted, and go out as decided."""
-    for row in rows:
+    memory, sent, verdicts = batch
+    for row in rows[start:stop]:
         me, verdict = memory[row], verdicts[row]
         terms, inbox = packed[me.kind], post.senders[post.first[row] : post.first[row + 1]]
         command = program.decide(terms, me, sent[row], post.air, inbox, post.silence[row])
@@ -417,6 +422,9 @@ def _decide(
         verdict.unexpected = me.strayed and not me.dry
         verdict.certified = verdict.certified and not (me.strayed or me.dry)
         verdict.safe_for = me.covers * terms.tube.dt if verdict.certified else 0.0
+
+
+_announce_all, _decide_all = (OnAllCores(each, THREADED_FROM) for each in (_announce, _decide))
 
 
 @kernel

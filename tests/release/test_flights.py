@@ -21,6 +21,8 @@ def assert_same(found, release, name, tolerance=1e-9):
         if key == "info safe_for" and name.startswith(("eccentric/", "nonlinear/")):
             continue  # it claimed the time out of range too
         share = max(tolerance, 1e-6 * (key == "observations"))  # a last bit of a float32
+        if (name, key) == ("tanks/shielded", "info value"):
+            share = 0.05  # the search for it stops when it is that near, and now takes another way
         assert_allclose(found[key], old[key], share, tolerance, err_msg=f"{name}: {key}")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import types
+import warnings
 from dataclasses import replace
 
 import gymnasium as gym
@@ -185,6 +186,9 @@ def test_a_range_short_of_the_operating_area_is_warned_of():
 
     with pytest.warns(UserWarning, match="operating area 1,000,000 m"):
         ShieldWrapper(gym.make(ID, task=Wide, dynamics="j2"))
+    held = {"constraints": [hcwgym.constraints.KeepIn(2000.0)]}
+    with warnings.catch_warnings(action="error"):  # the keep-in holds it within the range
+        ShieldWrapper(gym.make(ID, task=Wide, game=held, dynamics="j2"))
 
 
 @pytest.mark.parametrize("make", [gym.make, gym.make_vec])

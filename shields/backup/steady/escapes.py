@@ -214,9 +214,11 @@ def verify(
             end = final_time(proof, box, origin, last[2], proof.radius + margin)
             if not end <= proof.table_end:
                 return target, len(nodes) - 1
-            away = max(outrun(proof, kind, corners[1], origin, margin), last[0])
-            if not in_half_plane(proof, box, state, last, proof.radius + margin, away):
-                end = max(min(end, away), last[0])
+            end = max(min(end, outrun(proof, kind, corners[1], origin, margin)), last[0])
+            soon = (
+                proof.mean_motion * end < 2.0
+            )  # or else the orbit bends too much for a half-plane
+            if not (soon and in_half_plane(proof, box, state, last, proof.radius + margin, end)):
                 margins = margin, margin
                 at = legs.walk(proof, nodes, state, path, box, None, None, margins, end)[0]
                 if at != CLEAR:

@@ -44,7 +44,7 @@ def test_both_checkers_pass_with_no_warning(name, settings):
         settings = {"dynamics": "j2"}
     if settings and "Survey" in name:  # in the default game, its area is past the range under J2
         settings = settings | {"game": {"position_error": 0.5, "velocity_error": 0.01}}
-    if settings and any(x in name for x in ("TrafficTank", "DockCorridor", "DockCubeSat")):
+    if settings and "TrafficTank" in name:
         with pytest.warns(UserWarning, match="guarantee reaches"):  # a tank shortens the range
             gym.make(name, **settings)
         warnings.filterwarnings("ignore", "The shield's guarantee reaches")
