@@ -13,7 +13,7 @@ from agents.seeds import first_seed
 from agents.suite import protocol
 
 SEED, GENERATIONS, TAPES, PARENTS, PIECES = 1000, 16, 24, 4, 8
-EPISODES = {"dock": 4, "fleet": 1}  # for each try, where 16 would take long
+EPISODES = {"dock": 4, "fleet": 1, "constellation": 1}  # for each try, where 16 would take long
 
 
 class Tape:

@@ -10,11 +10,13 @@ shipped result is worked out again from the returns of its episodes.
 """
 
 import argparse
+import itertools
 import json
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from filelock import FileLock
 
 from agents import evaluate
 from agents.evaluation.display import Cell, Table, as_markdown, estimated, percent
@@ -25,15 +27,35 @@ from hcwgym import stored
 
 HERE = Path(__file__).parent
 DOCS, RETURNS, TAPES = HERE.parent / "docs", HERE / "references.json", HERE / "tapes.npz"
+LOCK = Path(tempfile.gettempdir(), "hcwgym-leaderboard.lock")
 SEED = 2000  # of the episodes behind the scale
 TRIVIAL, GOOD = ("coast", "hold", "random", "blind", "pd"), ("classical", "trained", "mppi")
 IN_ITS_SLOT = ("avoid",)  # where a craft starts so, `pd` only holds still
-MPPI_EPISODES = {"traffic": 32, "fuel": 32, "avoid": 32, "fleet": 6}  # and 4 of any other
+MPPI_EPISODES = {
+    "traffic": 32,
+    "fuel": 32,
+    "avoid": 32,
+    "fleet": 6,
+    "constellation": 2,
+}  # and 4 of any other
 ROWS = {
     **{name: {"policy": name} for name in ("coast", "hold", "random", "classical", "trained")},
     "blind": {"name": "blind, shield"},
     "classical-no-filter": {"policy": "classical", "filter": None},
     **{name: {"policy": "classical", "name": f"classical, {name}"} for name in rivals.FILTERS},
+    "ppo": {"learner": "ppo", "track": "full"},
+    "taught": {"learner": "lagrangian", "intervention_limit": 0.001, "track": "full"}
+    | {"name": "taught, shield"},
+    "constrained": {"filter": None, "track": "full", "name": "constrained, no filter"},
+}
+# The learner and the limit that scored best with no filter, on a seed that is reported nowhere.
+CONSTRAINED = {
+    "traffic": ("lagrangian", 0.02),
+    "fuel": ("lagrangian", 0.3),
+    "avoid": ("pid_lagrangian", 0.3),
+    "survey": ("pid_lagrangian", 0.1),
+    "dock": ("pid_lagrangian", 0.3),
+    "fleet": ("lagrangian", 0.02),
 }
 ASIDE = {protocol.REMOVED: "Filter removed", "thrust": "Weaker thrust"}
 ASIDE |= {"push": "Harder push", "delay": "Late command"}
@@ -85,30 +107,31 @@ def rescale() -> None:
         ship(result | protocol.marks(), file)
 
 
-def fly_row(name: str, tasks: list[str], workers: int | None) -> None:
-    """Score each of `tasks` alone, and put it in the place of what the row had for it."""
-    file = board.SHIPPED / f"{name}.json"
-    row = board.read(file)[0] if file.exists() else {"games": {}, "scorings": []}
-    games = {x: y for x, y in row["games"].items() if x.partition("/")[0] not in tasks}
-    scorings = [x | {"tasks": [y for y in x["tasks"] if y not in tasks]} for x in row["scorings"]]
-    scorings = [each for each in scorings if each["tasks"]]
-    privileged = bool(scorings) and row["privileged"]
-    for task in tasks:
-        given = {"policy": policy_for(name, task)} | ROWS[name]
-        if name in rivals.FILTERS:
-            given["filter"] = rivals.tuned(name, task)
-            if why := Method(given["policy"], filter=given["filter"]).refusal(task):
-                games[task] = {"unsupported": why}
-                continue
-        with tempfile.TemporaryDirectory() as out:
-            (row,) = score(**given, tasks=task, out=out, workers=workers, progress=False).results
-        games, scorings = games | row["games"], scorings + row["scorings"]
-        privileged |= row["privileged"]
-    command = "\n".join(Method(**x["method"]).command(x["tasks"], []) for x in scorings)
+def fly_row(name: str, task: str, workers: int | None) -> None:
+    """Score `task` alone, and put it in the place of what the row had for it."""
+    given, file = dict(ROWS[name]), board.SHIPPED / f"{name}.json"
     if name == "blind":
-        command = "python -m benchmarks.suite --fly blind"
-    joined = {"games": games, "scorings": scorings, "privileged": privileged, "command": command}
-    ship(row | joined, file)
+        given["policy"] = policy_for(name, task)
+    elif name == "constrained":
+        given["learner"], given["cost_limit"] = CONSTRAINED[task]
+    elif name in rivals.FILTERS:
+        given["filter"] = rivals.tuned(name, task)
+    new: protocol.Table = {"scorings": [], "privileged": False}
+    if name in rivals.FILTERS and (why := Method("classical", filter=name).refusal(task)):
+        new["games"] = {task: {"unsupported": why}}
+    else:
+        with tempfile.TemporaryDirectory() as out:
+            (new,) = score(**given, tasks=task, out=out, workers=workers, progress=False).results
+    with FileLock(LOCK):  # several of these may run at once
+        old = board.read(file)[0] if file.exists() else new
+        games = {x: y for x, y in old["games"].items() if x.partition("/")[0] != task}
+        scorings = [x | {"tasks": [y for y in x["tasks"] if y != task]} for x in old["scorings"]]
+        scorings = [each for each in scorings if each["tasks"]] + new["scorings"]
+        command = "\n".join(Method(**x["method"]).command(x["tasks"], []) for x in scorings)
+        if name == "blind":
+            command = "python -m benchmarks.suite --fly blind"
+        joined = {"games": games | new["games"], "scorings": scorings, "command": command}
+        ship(old | new | joined | {"privileged": old["privileged"] or new["privileged"]}, file)
     print(repr(merge(file)), flush=True)
 
 
@@ -158,8 +181,8 @@ def main() -> None:
     for name in (x for x in chosen if x in TRIVIAL + GOOD):
         fly_references(name, tasks)
     rescale()
-    for name in (x for x in chosen if x in ROWS):
-        fly_row(name, tasks, asked.workers)
+    for name, task in itertools.product((x for x in chosen if x in ROWS), tasks):
+        fly_row(name, task, asked.workers)
     (DOCS / "leaderboard.md").write_text(page(), "utf-8")
     merge().save(DOCS / "images/leaderboard.png")
 

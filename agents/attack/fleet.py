@@ -11,6 +11,7 @@ import numpy as np
 from hcwgym import tasks
 from hcwgym.core.checks import Floats
 from hcwgym.game import time_scale
+from hcwgym.tasks.constellation import Constellation
 from shields import FleetShield
 from shields.backup.brake.plan import HOVER, PARK
 from shields.fleet.protocol import Protocol
@@ -26,8 +27,12 @@ _TRIES, _LOSS = 12, 0.5  # for a start, and the most random loss unless the scen
 
 def parks(scenario: Scenario) -> bool:
     """Whether some of the fleets are to start on closed orbits."""
-    orbital = scenario.task == "Constellation" or scenario.game.fuel is not None
+    orbital = _in_formation(scenario) or scenario.game.fuel is not None
     return orbital and scenario.game.mean_motion > 0
+
+
+def _in_formation(scenario: Scenario) -> bool:
+    return isinstance(tasks.resolve(scenario.task), Constellation)
 
 
 def _places(task: str, judge: Protocol) -> Floats:
@@ -78,7 +83,7 @@ class Scripts:
         game, craft, rng = scenario.game, check.craft, np.random.default_rng(seed)
         judge, drawn, self._meet = Protocol(game, craft), list[Any](), None
         if parks(scenario):
-            count = fleets if scenario.task == "Constellation" else fleets // 2
+            count = fleets if _in_formation(scenario) else fleets // 2
             with contextlib.suppress(ValueError):  # another task's rules may leave no such places
                 places = _places("Constellation", judge)
                 drawn = [_on_orbits(judge, places, rng) for _ in range(count)]

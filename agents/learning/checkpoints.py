@@ -110,5 +110,5 @@ def read(folder: Path) -> dict[str, Any]:
 
 def _statistics(env: Any) -> list[Any]:
     """The running statistics of each wrapper, from the outside in, and by name."""
-    found = (sorted(vars(layer).items()) for layer in models.layers(env))
+    found = (sorted(vars(layer).items()) for layer in models.wrappers_of(env))
     return [each for items in found for name, each in items if name.endswith("_rms")]

@@ -107,7 +107,7 @@ class _Watch:
         from stable_baselines3.common.base_class import BaseAlgorithm
 
         def begin(model: Any, *arguments: Any, **options: Any) -> Any:
-            if any(layer is self._training.recorder for layer in models.layers(model.env)):
+            if any(layer is self._training.recorder for layer in models.wrappers_of(model.env)):
                 self._adopt(model)
             return usual(model, *arguments, **options)
 
@@ -151,7 +151,7 @@ def _write(flown: Shaped, run: Run, folder: Path) -> None:
             (folder / files.MODEL).unlink(missing_ok=True)
             policy = policy.policy
         else:
-            for layer in models.layers(policy.env):
+            for layer in models.wrappers_of(policy.env):
                 if "ret_rms" in vars(layer):  # in SB3's own format, for use without hcwgym
                     layer.save(folder / models.STATISTICS)
             return

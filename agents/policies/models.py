@@ -99,7 +99,7 @@ class Model(NamedTuple):
     beside: Path | None = None
 
 
-def layers(env: Any) -> Iterator[Any]:
+def wrappers_of(env: Any) -> Iterator[Any]:
     """Every wrapper round a model's env, from the outside in."""
     while env is not None:
         yield env
@@ -114,7 +114,7 @@ def of(model: Any) -> Model:
         lost = getattr(model, _ORIGINAL, None) is not None
         return Model(model, _of_space(model.observation_space), lost)
     found: list[Stage] = []
-    for layer in layers(model.env):
+    for layer in wrappers_of(model.env):
         own, kind = vars(layer), type(layer)
         if "obs_rms" in own and own.get("norm_obs", True):
             found.append(Normalise.of(layer))

@@ -21,6 +21,8 @@ def draw(results: list[Result]) -> Figure:
     figure = style.new_figure(12, sum(heights), tables.heading(results))
     top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat
     own = dict(zip(ranked, looks(map(tables.label, ranked.values())), strict=True))
+    for name in (x for x in ranked if ranked[x]["track"] == "policy"):
+        own[name]["color"] = style.INK  # a colour leads to a learner's curves
     _ranks(top, ranked, own)
     if below:
         _training(below[0], ranked, [*trained], own)

@@ -46,6 +46,7 @@ TASKS = {
     "survey": Problem({"task": "Survey-v1"}),
     "dock": Problem({"task": "DockCubeSat"}),
     "fleet": Problem({"task": "Fleet"}, episodes=100),
+    "constellation": Problem({"task": "Constellation"}, episodes=100),
 }
 
 

@@ -17,7 +17,7 @@ _ANSWERS = {True: "yes", False: "no", None: "unknown"}
 
 def heading(results: list[Result]) -> str:
     tasks = _tasks(results)
-    part = f", on {', '.join(tasks)} only" if len(tasks) < len(TASKS) else ""
+    part = f", on {', '.join(tasks)} only" if len(tasks) < _size(results[0]) else ""
     return f"hcwgym suite {results[0]['suite_version']}{part}"
 
 
@@ -75,7 +75,7 @@ def overview(results: list[Result]) -> Table:
     def cells(result: Result) -> Cells:
         steps = round(result["training_steps"] / RUNS / len(result["tasks"]))
         safe, flown = result["safe"], sum("scores" in result["games"].get(x, ()) for x in TASKS)
-        part = f"on {flown} of {len(TASKS)} tasks" * (safe and flown < len(TASKS))
+        part = f"on {flown} of {_size(result)} tasks" * (safe and flown < _size(result))
         return {
             "Score": _points(**result["score"]),
             "Violations": _violations(result),
@@ -177,6 +177,11 @@ def described(results: list[Result]) -> list[tuple[str, Result]]:
 def _filled(name: str, rows: list[tuple[str, Cells]]) -> Table:
     titles = [title for title in rows[0][1] if any(row[title].text for _, row in rows)]
     return Table(name, [(label, {title: row[title] for title in titles}) for label, row in rows])
+
+
+def _size(result: Result) -> int:
+    """How many tasks its version of the suite has."""
+    return 6 if result["suite_version"] == 1 else len(TASKS)
 
 
 def _tasks(results: list[Result]) -> list[str]:

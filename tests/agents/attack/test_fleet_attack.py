@@ -1,13 +1,15 @@
 """The fleet's falsifier finds nothing in the shield, and does in shields broken on purpose."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from agents.attack import Case, attack
+from agents.attack import Case, attack, fleet
 from agents.scenario import Scenario
 from hcwgym import Game
+from hcwgym.tasks.constellation import Constellation
 from shields import FleetShield
 from shields.fleet.protocol import Protocol
 
@@ -111,3 +113,10 @@ def test_the_command_breaks_the_barrier_and_replays_it(cli):
     replayed = cli("attack", "--replay", "case.json", "--json")
     assert replayed.code == 1
     assert json.loads(replayed.out)["entries"]
+
+
+def test_a_subclass_of_constellation_is_attacked_on_its_orbits():
+    class Endless(Constellation):
+        game = replace(Constellation.game, fuel=None)
+
+    assert fleet.parks(Scenario(Endless))

@@ -30,6 +30,11 @@ def scored(cli, flags):
     return json.loads(out)
 
 
+def test_the_suite_is_frozen():
+    """Another task, budget or scale needs a new version, or published scores would not compare."""
+    assert (protocol.VERSION, protocol.marks()["fingerprint"]) == (2, "847ab5b023cb")
+
+
 def test_the_shipped_results_are_of_this_suite_and_the_page_is_theirs():
     results = {each["name"]: each for each in merge().results}
     for result in results.values():
@@ -270,6 +275,7 @@ def test_every_file_of_a_folder_merges_and_names_stay_text(cli):
 def test_results_of_version_1_print_and_draw_and_stay_apart_from_ours(cli):
     code, out, _ = cli("suite", VERSION_1, "--figure", "old.svg")
     assert (code, "0 is coasting" in out, "chosen seed" in out) == (0, True, True)
+    assert "of 7 tasks" not in out
     assert "different suite versions" in cli("suite", VERSION_1, "--leaderboard").err
 
 
