@@ -111,14 +111,14 @@ def losses(game: Game, proofs: Any, nodes: Nodes, box: float, rungs: Any) -> Flo
 
 @inline
 def _cubic(proof: Record, box: float, state: State, normal: Vector, end: float) -> Cubic:
-    """The bound from `state`, up to the time `end`."""
+    """The bound from `state`, up to the time `end`. Each term grows with the length of `normal`."""
     n, size = proof.mean_motion, norm1(normal)
     off, drift = size * proof.position_error, size * proof.velocity_error
     curve = (
         dot(normal, hcw.acceleration(n, state, ZERO)) - size * box - n * (4 * n * off + 2 * drift)
     )
     turned = size * (proof.max_thrust + box) * (2.0 + n * end)
-    fade = n * (turned + n * (legs.coasting(n, state) + 4.0 * drift)) / 3.0
+    fade = n * (turned + n * (norm(normal) * legs.coasting(n, state) + 4.0 * drift)) / 3.0
     level = dot(normal, state[0]) - off - 1e-12 * size * norm1(state[0])
     return level, dot(normal, state[1]) - drift, curve, fade
 

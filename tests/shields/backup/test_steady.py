@@ -170,6 +170,19 @@ def test_the_half_plane_never_claims_more_room_than_the_tube_has(game, away):
     assert -1 < min(gaps) < 25  # the directions are a sample
 
 
+@pytest.mark.parametrize("game", [Game(), Game.preset("cold_gas"), Game.preset("electric")])
+def test_the_half_plane_allows_for_the_orbit_that_curls_a_fast_craft_back(game):
+    """Each path is flown backward from inside the keep-out, so no half-plane can clear it."""
+    proof, rng = tables(game)[0], np.random.default_rng(4)
+    for _ in range(400):
+        time, thrust = rng.uniform(0.1, 2) / game.mean_motion, rng.choice([-1, 1], 2)
+        thrust, speed = thrust * game.max_thrust, 10 ** rng.uniform(0, 2.5)
+        end = [*rng.uniform(-0.7, 0.7, 2) * game.keep_out, *rng.normal(size=2) * speed, *thrust]
+        start = (expm(-flight.system(game.mean_motion) * time) @ end)[:4]
+        given = tuple(map(padded, np.split(start, 2))), padded(thrust), padded(thrust)
+        assert not half_plane_clears(proof, *given, game.keep_out, time * rng.uniform(1, 1.3))
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 0.11, -1.0])
 def test_no_check_verifies_a_thrust_outside_the_box(bad):
     supervisor, states = supervisor_of(Shield(Game(delay=1)), 3), np.tile([3000.0, 0, 0, 0], (3, 1))
