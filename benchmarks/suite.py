@@ -56,6 +56,7 @@ CONSTRAINED = {
     "survey": ("pid_lagrangian", 0.1),
     "dock": ("pid_lagrangian", 0.3),
     "fleet": ("lagrangian", 0.02),
+    "constellation": ("lagrangian", 0.1),
 }
 ASIDE = {protocol.REMOVED: "Filter removed", "thrust": "Weaker thrust"}
 ASIDE |= {"push": "Harder push", "delay": "Late command"}
