@@ -40,6 +40,7 @@ PLANS = np.dtype(
 NO_REST, OUT_OF_BAND = -1, -2
 _MARGINS = np.dtype([("last", "f8", _ROWS), ("floor", "f8", _ROWS)])
 _NEARLY = 1 - 1e-9
+_FARTHEST = 1e10  # m. From further out, rounding could hide a whole zone.
 _AT_ONCE = 4096  # legs whose nodes go to a user's constraint in one call
 Integers = Any
 Loads = tuple[float, float]  # of the last leg, and of the present one
@@ -77,6 +78,8 @@ def slack(check: Record, plan: Plan, margin: float, give_up: float) -> tuple[flo
     The walk ends early once the slack is at or under `give_up`.
     """
     law, margins, state = check.law, on_stack(_MARGINS), plan[0]
+    if not vec.norm1(state[0]) + law.dt * vec.norm1(state[1]) < _FARTHEST:
+        return -law.max_thrust, NO_REST, 0
     for index in range(check.count):
         row = check.rows[index]
         margins.last[index] = first = compiled.margin(row, state)

@@ -256,3 +256,11 @@ def test_a_craft_that_is_stopped_at_the_edge_of_the_range_is_told_so():
 def test_a_horizon_is_whole_steps():
     shield = Shield(Game(dt=20, max_disturbance=0, fuel=5, constraints=AREA), horizon=49.8)
     assert shield.horizon == shield.filter(ELLIPSE, [0, 0]).safe_for == 60
+
+
+def test_no_collision_is_certified_from_so_far_out_that_rounding_hides_it():
+    rules = [Ellipsoid((10, 10), (0, 500))]
+    game = Game(mean_motion=0, max_disturbance=1e-5, fuel=50, constraints=rules)
+    distances = 1.37 * 10.0 ** np.arange(4, 308)
+    head_on = np.outer(distances, [1, 0, -1 / 52.3, 0])
+    assert not Shield(game, horizon=100).is_certified(head_on).any()
