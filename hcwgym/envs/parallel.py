@@ -35,7 +35,8 @@ class _Parallel(Strict, ParallelEnv):
         self.agents: list[str] = []
 
     def __getattr__(self, name: str) -> Any:
-        if "env" in vars(self) and has_setting(self.env.unwrapped, name):
+        of_a_batch = name in ("num_envs", "autoreset_mode")  # by which trainers tell a vector env
+        if "env" in vars(self) and has_setting(self.env.unwrapped, name) and not of_a_batch:
             return getattr(self.env.unwrapped, name)
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
 

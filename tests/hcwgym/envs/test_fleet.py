@@ -239,6 +239,7 @@ def test_pettingzoos_own_tests_pass(task, wrapper):
     parallel_seed_test(build)
     _, infos = env.reset(seed=0)
     assert env.state() in env.state_space
+    assert not hasattr(env, "num_envs")  # or skrl would take each craft for an env
     place = env.state().reshape(3, -1)[1, :2] * 5 * hcwgym.tasks.resolve(task).game.keep_out
     assert place == pytest.approx(infos["craft_1"]["state"][:2], abs=1e-3)
     assert ("certified" in infos["craft_0"]) == bool(wrapper)
