@@ -225,7 +225,7 @@ def _frames(flight: Flight, title: str, charts: bool, steps: set[int]) -> Iterat
         if not step:  # one palette for all, so that each frame stores only what changed
             palette = image.quantize(64, Image.Quantize.MAXCOVERAGE)
             exact = bytes.fromhex("".join(scene.COLOURS).replace("#", ""))
-            palette.putpalette([*exact, *(palette.getpalette() or ())])
+            palette.putpalette([*exact, *(palette.getpalette() or ())[: 3 * 64]])
         yield image.quantize(palette=palette, dither=Image.Dither.NONE)
 
 

@@ -147,15 +147,15 @@ def test_safety_ranks_first_and_a_dropped_task_gains_no_rank_and_neighbours_get_
     board = Board([*results.values()])
     tests = board.to_dict()["comparisons"]
     assert [(x["first"], x["second"], len(x["tasks"])) for x in tests] == [
-        ("good", "picky", 5),
-        ("picky", "poor", 5),
-        ("poor", "unsafe", 6),
+        ("good", "picky", 6),
+        ("picky", "poor", 6),
+        ("poor", "unsafe", 7),
     ]
     runs = [
         np.mean([x["scores"] for x in results[y]["games"].values()], 0) for y in ("poor", "unsafe")
     ]
     assert tests[2]["p"] == pytest.approx(stats.ttest_rel(*runs).pvalue)
-    assert board.results[2]["score"]["mean"] == pytest.approx(75, abs=3)  # not 5/6 of it
+    assert board.results[2]["score"]["mean"] == pytest.approx(75, abs=3)  # not 6/7 of it
     labels = [each.get_text() for each in board.figure().axes[0].get_yticklabels()]
     assert "unsupported: dock" in labels[1]
     assert f"yes on {len(protocol.TASKS) - 1} of {len(protocol.TASKS)} tasks" in str(board)

@@ -198,7 +198,7 @@ def test_our_rows_can_fly_one_task_again(small, monkeypatch):
     monkeypatch.setattr(protocol, "SCALES", Path("scales.json"))
     leaderboard.rescale()
     (old,) = board.read("shipped/coast.json")
-    leaderboard.fly_row("coast", ["traffic"], None)
+    leaderboard.fly_row("coast", "traffic", None)
     (new,) = board.read("shipped/coast.json")
     assert (old["games"]["traffic"]["episodes"], new["games"]["traffic"]["episodes"]) == (200, 100)
     others = {name: x for name, x in old["games"].items() if not name.startswith("traffic")}

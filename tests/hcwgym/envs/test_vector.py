@@ -104,14 +104,14 @@ def test_the_shield_begins_anew_in_each_env_that_resets(mode):
 
 
 @pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")
-@pytest.mark.parametrize("task", ["Transfer", "Fleet"])
-def test_results_do_not_depend_on_the_number_of_threads(monkeypatch, task):
+@pytest.mark.parametrize(("task", "policy"), [("Transfer", "ram"), ("Fleet", "random")])
+def test_results_do_not_depend_on_the_number_of_threads(monkeypatch, task, policy):
     monkeypatch.setattr(jit._ThreadSavings, "book", lambda *_: None)  # keep the threads on
     monkeypatch.setattr(jit._ThreadSavings, "closed_until", 0.0)
     logs = []
     for threads in 1, numba.config.NUMBA_NUM_THREADS:
         numba.set_num_threads(threads)
-        logs.append(flight.fly(task, "ram", shield={}, count=304, steps=40, adversary="random"))
+        logs.append(flight.fly(task, policy, shield={}, count=304, steps=40, adversary="random"))
     assert logs[0]["intervened"].any()
     flight.assert_same(*logs)
 
