@@ -167,7 +167,7 @@ def _guess(piece: Piece, box: float, tanks: Tanks | None) -> int:
         _shrink(b[0], support(last.gains[X], box, tanks)),
         _shrink(b[1], support(last.gains[Y], box, tanks)),
     )
-    share = abs(y) / (abs(x) + abs(y))
+    share = abs(y) / (abs(x) + abs(y) + 1e-300)
     index = int(QUARTER * share + 0.5) if share <= 1.0 else 0
     index = 2 * QUARTER - index if x < 0.0 else index
     return -index if y < 0.0 else index

@@ -117,6 +117,14 @@ def test_a_shielded_env_steps_as_plain_python(capsys):
     np.testing.assert_allclose(python, compiled, atol=1e-3)
 
 
+def test_plain_python_copes_with_a_craft_at_the_keep_outs_centre():
+    """There no direction is nearest, and Python raises where compiled code divides by zero."""
+    program = "import shields; print(shields.Shield().is_certified([0, 0, 0, 0]))"
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    said = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    assert said.strip() == "False"
+
+
 def test_drawn_starts_and_errors_are_the_same_as_plain_python(capsys):
     game = {"delay": 1, "position_error": 1, "thrust_error": 0.01}
     python, compiled = fly(
