@@ -39,7 +39,7 @@ MPPI_EPISODES = {
     "constellation": 2,
 }  # and 4 of any other
 ROWS = {
-    **{name: {"policy": name} for name in ("coast", "hold", "random", "classical", "trained")},
+    **{name: {"policy": name} for name in ("coast", "hold", "random", *GOOD)},
     "blind": {"name": "blind, shield"},
     "classical-no-filter": {"policy": "classical", "filter": None},
     **{name: {"policy": "classical", "name": f"classical, {name}"} for name in rivals.FILTERS},
@@ -152,12 +152,19 @@ def aside(results: list[protocol.Table]) -> Table:
     return Table("Violations", [(x, {ASIDE[t]: cell(y, t) for t in ASIDE}) for x, y in rows])
 
 
+def planner(task: str, scale: protocol.Scale) -> Cell:
+    """Its score on the episodes behind the scale. It is too slow for a row of its own."""
+    returns = json.loads(RETURNS.read_bytes())["mppi"][task]
+    return Cell(f"{scale.points(returns).mean():.0f}", f"({len(returns)})")
+
+
 def page() -> str:
     """The page as it stands, with its tables made anew."""
     results, scales = merge().results, protocol.scales().items()
     ends = [
         ("0", {task: Cell(estimated([x.zero]).text, f"({x.trivial})") for task, x in scales}),
         ("100", {task: Cell(estimated([x.best]).text, f"({x.reference})") for task, x in scales}),
+        ("mppi (episodes)", {task: planner(task, x) for task, x in scales}),
     ]
     parts = tables.overview(results), tables.by_game(results, [*protocol.TASKS]), aside(results)
     made = map(as_markdown, (*parts, Table("Task", ends).turned()))

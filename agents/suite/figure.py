@@ -38,7 +38,8 @@ def _ranks(figure: Any, ranked: dict[str, Result], own: dict[str, Any]) -> None:
         scores.errorbar(centre, row, xerr=[[centre - low], [high - centre]], marker="o", **look)
         violations.plot(100 * result["entries"] / result["episodes"], row, marker="o", **look)
         for key, marker, shift in ("without_filter", "o", -0.22), ("unseen", "D", 0.22):
-            if (part := result[key]) and part["episodes"] and result["filter"] != "no filter":
+            same = key == "without_filter" and result["filter"] == "no filter"
+            if (part := result[key]) and part["episodes"] and not same:
                 look |= {"marker": marker, "mfc": "white", "ms": 5}
                 scores.plot(part["mean"], row + shift, **look)
                 violations.plot(100 * part["entries"] / part["episodes"], row + shift, **look)

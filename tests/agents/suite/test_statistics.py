@@ -129,6 +129,12 @@ def test_verify_rejects_a_false_claim_however_wide_its_interval(truth, claim, ob
     assert objection in " ".join(objections_to(claimed, found))
 
 
+def test_the_figure_shows_the_unseen_games_of_a_method_with_no_filter():
+    board = merge(SHIPPED / "constrained.json")
+    drawn = [x for x in board.figure().axes[0].lines if x.get_marker() == "D"]
+    assert [*drawn[0].get_xdata()] == [board.results[0]["unseen"]["mean"]]
+
+
 def test_a_name_cannot_hide_the_filter_from_the_figure(like):
     (label,) = Board([like | {"name": "mine, no shield"}]).figure().axes[0].get_yticklabels()
     assert label.get_text().endswith("; shield")
