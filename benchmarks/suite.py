@@ -152,19 +152,12 @@ def aside(results: list[protocol.Table]) -> Table:
     return Table("Violations", [(x, {ASIDE[t]: cell(y, t) for t in ASIDE}) for x, y in rows])
 
 
-def planner(task: str, scale: protocol.Scale) -> Cell:
-    """Its score on the episodes behind the scale. It is too slow for a row of its own."""
-    returns = json.loads(RETURNS.read_bytes())["mppi"][task]
-    return Cell(f"{scale.points(returns).mean():.0f}", f"({len(returns)})")
-
-
 def page() -> str:
     """The page as it stands, with its tables made anew."""
     results, scales = merge().results, protocol.scales().items()
     ends = [
         ("0", {task: Cell(estimated([x.zero]).text, f"({x.trivial})") for task, x in scales}),
         ("100", {task: Cell(estimated([x.best]).text, f"({x.reference})") for task, x in scales}),
-        ("mppi (episodes)", {task: planner(task, x) for task, x in scales}),
     ]
     parts = tables.overview(results), tables.by_game(results, [*protocol.TASKS]), aside(results)
     made = map(as_markdown, (*parts, Table("Task", ends).turned()))
